@@ -1,0 +1,29 @@
+"""Which parts of a structure lost stiffness, how much, and how sure that is."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hsbl_jax.errors import InputError
+    from hsbl_jax.structure.modal_data import ModalData
+    from hsbl_jax.structure.model import StructuralModel
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "ModalData", "StructuralModel"]
+
+# Names load on first use, so that `hsbl --help` does not wait for JAX.
+_HOMES = {
+    "InputError": "errors",
+    "ModalData": "structure.modal_data",
+    "StructuralModel": "structure.model",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

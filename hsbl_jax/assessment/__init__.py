@@ -1,0 +1,1 @@
+"""Calibration, assessment and their results."""

@@ -1,0 +1,1 @@
+"""Structures to try the methods on."""

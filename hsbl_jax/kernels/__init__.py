@@ -1,0 +1,1 @@
+"""The sweeps as NumPyro kernels."""

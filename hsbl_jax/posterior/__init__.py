@@ -1,0 +1,1 @@
+"""Pure, jit-able conditionals and sweeps."""

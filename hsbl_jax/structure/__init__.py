@@ -1,0 +1,1 @@
+"""The model, the measured modes, and the linear algebra that joins them."""

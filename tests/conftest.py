@@ -1,0 +1,34 @@
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The reference data that may lie beside a checkout. It belongs to its authors."""
+    if not SHARED.is_dir():
+        pytest.skip("the reference data in ../shared is not part of a clone")
+    return SHARED
+
+
+@pytest.fixture
+def x64():
+    """Float64 for one test. The others run without it, as a user's program does."""
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_blas_thread():
+    import scipy.linalg  # noqa: F401  (loads the library whose threads are limited)
+
+    with threadpool_limits(1):
+        yield
