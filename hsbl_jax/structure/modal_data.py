@@ -72,7 +72,8 @@ class ModalData(eqx.Module):
             if self.sensors.shape[1] != dofs:
                 hint = "Pass sensors.T." if len(self.sensors) == dofs else "Give one for each."
                 raise InputError(
-                    f"sensors has {self.sensors.shape[1]} columns, but the model has {dofs} DOFs. {hint}"
+                    f"sensors has {self.sensors.shape[1]} columns, but the model has {dofs} "
+                    f"DOFs. {hint}"
                 )
             return sp.csr_array(self.sensors)
         if self.sensors.max() >= dofs:
@@ -87,13 +88,12 @@ class ModalData(eqx.Module):
     def fingerprint(self) -> str:
         """A checksum of the survey's numbers."""
         digest = hashlib.sha256()
-        for name, array in self._arrays().items():
+        for name, array in sorted(self._arrays().items()):
             digest.update(f"{name}{array.shape}".encode() + np.asarray(array, "<f8").tobytes())
         return digest.hexdigest()
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        fields = ["frequencies_hz", "identified", "shapes", "sensors", "frequency_std_hz", "shape_noise"]
-        return {name: getattr(self, name) for name in fields if getattr(self, name) is not None}
+        return {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
 
 
 def _frequencies(hz: np.ndarray, identified: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +120,8 @@ def _frequencies(hz: np.ndarray, identified: ArrayLike | None) -> tuple[np.ndarr
     if hz.shape[1] == 1 and len(hz) > 1 and hz[found].max() > 1.5 * hz[found].min():
         raise InputError(
             f"frequencies_hz is {hz.shape}: {len(hz)} tests of one mode, yet they range from "
-            f"{hz[found].min():.4g} to {hz[found].max():.4g} Hz. If each row is a mode, pass its transpose."
+            f"{hz[found].min():.4g} to {hz[found].max():.4g} Hz. If each row is a mode, "
+            "pass its transpose."
         )
     return np.where(found, hz, np.mean(hz, 0, where=found)), found
 
