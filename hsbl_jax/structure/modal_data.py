@@ -1,7 +1,8 @@
 """The modes that one survey measured."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
 from typing import Any
 
 import equinox as eqx
@@ -29,6 +30,9 @@ class ModalData(eqx.Module):
             a number, or one for each mode.
         identified: (test, mode), False where a test did not find a mode. Its values are ignored.
         channels: A name for each channel, for messages and plots.
+        date: When the survey was made: a date, a datetime or ISO text. UTC unless it has a zone.
+        conditions: What was measured beside the modes, such as {"temperature": 12.5}:
+            a number, or one for each test.
     """
 
     frequencies_hz: np.ndarray  # (test, mode); the mode's mean where not identified
@@ -37,6 +41,8 @@ class ModalData(eqx.Module):
     sensors: np.ndarray | None  # (channel, dof), or (channel,) of integers
     frequency_std_hz: np.ndarray | None  # (mode,)
     shape_noise: np.ndarray | None  # (mode,)
+    conditions: dict[str, np.ndarray]  # each (test,)
+    timestamp: np.ndarray | None  # seconds since 1970
     channels: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
@@ -49,12 +55,16 @@ class ModalData(eqx.Module):
         shape_noise: ArrayLike | None = None,
         identified: ArrayLike | None = None,
         channels: Sequence[str] | None = None,
+        date: Any = None,
+        conditions: Mapping[str, ArrayLike] | None = None,
     ):
         given = numeric_array(frequencies_hz, "frequencies_hz")
         self.frequencies_hz, self.identified = _frequencies(given, identified)
         modes = self.frequencies_hz.shape[1]
         self.frequency_std_hz = _noise(frequency_std_hz, "frequency_std_hz", modes)
         self.shape_noise = _noise(shape_noise, "shape_noise", modes)
+        self.conditions = _conditions(conditions or {}, len(self.identified))
+        self.timestamp = None if date is None else _timestamp(date)
         if shapes is None:
             self.shapes, self.sensors, self.channels = None, None, ()
         else:
@@ -85,6 +95,12 @@ class ModalData(eqx.Module):
         return sp.csr_array((np.ones(count), (np.arange(count), self.sensors)), (count, dofs))
 
     @property
+    def date(self) -> datetime | None:
+        if self.timestamp is None:
+            return None
+        return datetime.fromtimestamp(float(self.timestamp), UTC)
+
+    @property
     def fingerprint(self) -> str:
         """A checksum of the survey's numbers."""
         digest = hashlib.sha256()
@@ -93,7 +109,8 @@ class ModalData(eqx.Module):
         return digest.hexdigest()
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        return {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        fields = vars(self) | {f"conditions/{name}": x for name, x in self.conditions.items()}
+        return {name: x for name, x in fields.items() if isinstance(x, np.ndarray)}
 
 
 def _frequencies(hz: np.ndarray, identified: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
@@ -209,3 +226,28 @@ def _channel_names(channels: Sequence[str] | None, count: int) -> tuple[str, ...
     if len(names) != count:
         raise InputError(f"channels has {len(names)} names for {count} sensors. Give one each.")
     return names
+
+
+def _conditions(conditions: Mapping[str, ArrayLike], tests: int) -> dict[str, np.ndarray]:
+    if not isinstance(conditions, Mapping):
+        raise InputError('conditions must be a dict, such as {"temperature": 12.5}.')
+    checked = {}
+    for name, given in conditions.items():
+        values = numeric_array(given, f"conditions[{name!r}]")
+        if values.shape not in ((), (1,), (tests,)) or not np.isfinite(values).all():
+            raise InputError(
+                f"conditions[{name!r}] must be one finite number, or {tests}: one for each test. "
+                "Leave out a condition that was not measured."
+            )
+        checked[str(name)] = np.full(tests, values.real)
+    return checked
+
+
+def _timestamp(date: Any) -> np.ndarray:
+    try:
+        moment = datetime.fromisoformat(str(date).strip())
+    except ValueError:
+        raise InputError(
+            f"date is {date!r}. Write it year first, as 2026-01-31 or 2026-01-31T12:00."
+        ) from None
+    return np.array(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
