@@ -124,7 +124,7 @@ def _mass(dofs: int) -> np.ndarray:
 
 
 def _columns(storey: int) -> np.ndarray:
-    return np.sum([_member((*at, storey - 1), (*at, storey), COLUMN, 0) for at in GRID], 0)
+    return np.sum([_member((x, y, storey - 1), (x, y, storey), COLUMN, 0) for x, y in GRID], 0)
 
 
 def _beams(floor: int, axis: str, spring: float) -> np.ndarray:

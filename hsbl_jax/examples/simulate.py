@@ -85,7 +85,7 @@ def _mode_indices(modes: int | Sequence[int] | np.ndarray) -> np.ndarray:
     given = np.asarray(modes)
     if given.dtype.kind in "iu" and given.ndim < 2 and given.size:
         limits.refuse_above(10 * limits.MODES, int(given.max()), "modes", "Ask for lower ones.")
-        picked = given if given.ndim else np.arange(given)
+        picked = given if given.ndim else np.arange(int(given))
         if picked.size and picked.min() >= 0 and len(set(picked)) == len(picked):
             return picked
     raise InputError(
