@@ -85,5 +85,5 @@ def _digits(values: np.ndarray) -> int:
 
 def _half_unit(matrix: sp.csr_array, digits: int) -> sp.csr_array:
     """Half a unit in the last place of each entry."""
-    units = 10 ** (np.floor(np.log10(abs(matrix.data))) + 1 - digits)
+    units = 10 ** (np.floor(np.log10(abs(matrix.data).clip(1e-200))) + 1 - digits)
     return sp.csr_array((units / 2, matrix.indices, matrix.indptr), matrix.shape)

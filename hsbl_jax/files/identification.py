@@ -16,12 +16,13 @@ from hsbl_jax.files.modes import Modes, assemble
 from hsbl_jax.files.points import parse_point
 from hsbl_jax.files.reading import Log, about, listing
 from hsbl_jax.files.records import Record, array_columns, make_record, read_record
-from hsbl_jax.files.spectrum import Spectrum, decimate, mean_spectrum, peaks_hz
-from hsbl_jax.files.subspace import identify_segment, quiet_pyoma, without_splits
+from hsbl_jax.files.spectrum import Spectrum, decimate, mean_spectrum, peaks_hz, stands_out
+from hsbl_jax.files.subspace import Segment, identify_segment, quiet_pyoma, without_splits
 from hsbl_jax.structure.matrices import numeric_array
 
 SEGMENTS = 10
 CYCLES = 100  # of the lowest mode: fewer in a segment give poor estimates
+LEAST_DAMPING = 0.001
 BETWEEN_SEGMENTS = Tolerance(frequency=0.03, mac=0.85)
 Band = tuple[float, float]
 
@@ -32,7 +33,7 @@ class Poles(NamedTuple):
     frequencies_hz: np.ndarray
     damping: np.ndarray
     segment: np.ndarray  # from 0
-    mode: np.ndarray  # from 0, and -1 for a pole that too few segments share
+    mode: np.ndarray  # from 0, and -1 for a pole that is in no mode
 
 
 @dataclass(frozen=True)
@@ -141,15 +142,19 @@ def identify(
         order = max_order or int(np.clip(6 * len(peaks), 40, 120))
         setups = len({frozenset(record.channels) for record in records})
         share = math.ceil(SEGMENTS * setups / len(records))
-        runs, damping = [], []
+        found = []
         for record in records:
             count = _segment_count(record, segments, share, peaks[0], log)
-            for run, ratios in _segment_modes(record, names, count, peaks[0], band, order):
-                runs.append(run)
-                damping.append(ratios)
+            found += _segment_modes(record, names, count, peaks[0], band, order)
+        runs, damping = [x.modes for x in found], np.concatenate([x.damping for x in found])
         pool, owners = pooled(runs)
         least = max(math.ceil(len(runs) / 2), min(2, len(runs)))
         groups = without_splits(pool, group_modes(runs, BETWEEN_SEGMENTS, least))
+        groups = [
+            x
+            for x in groups
+            if _is_mode(pool.frequencies_hz[x], damping[x], len(runs), spectrum, log)
+        ]
         if not groups:
             raise InputError(
                 f"no mode was found in {least} of the {len(runs)} segments. Use a longer record "
@@ -160,8 +165,18 @@ def identify(
     mode = np.full(len(owners), -1)
     for number, group in enumerate(groups):
         mode[group] = number
-    poles = Poles(pool.frequencies_hz, np.concatenate(damping), owners, mode)
+    poles = Poles(pool.frequencies_hz, damping, owners, mode)
     return Identification(modes, poles, spectrum, band, len(runs), log.inputs, log.notes)
+
+
+def _is_mode(
+    hz: np.ndarray, damping: np.ndarray, segments: int, spectrum: Spectrum, log: Log
+) -> bool:
+    """Whether poles that recur are more than a machine, or noise that met by chance."""
+    if np.median(damping) < LEAST_DAMPING:
+        log.note(f"The peak at {hz.mean():.4g} Hz has no damping, and was taken for a machine.")
+        return False
+    return len(hz) >= max(4, 0.8 * segments) or stands_out(spectrum, hz.mean())
 
 
 def _live_channels(record: Record, log: Log) -> Record:
@@ -188,7 +203,7 @@ def _segment_count(
 
 def _segment_modes(
     record: Record, names: list[str], count: int, lowest_hz: float, band: Band, order: int
-) -> list[tuple[Run, np.ndarray]]:
+) -> list[Segment]:
     """Each segment's modes within the band, on all the channels in `names`, and their damping."""
     values, rate = decimate(record, band[1])
     # The lags span two periods of the lowest mode, and leave room for the highest order.
@@ -211,5 +226,5 @@ def _segment_modes(
             shapes = np.full((keep.sum(), len(names)), np.nan, complex)
             shapes[:, places] = modes.shapes[keep]
             shapes /= np.nanmax(abs(shapes), axis=1, keepdims=True)
-            found.append((Run(modes.frequencies_hz[keep], shapes), damping[keep]))
+            found.append(Segment(Run(modes.frequencies_hz[keep], shapes), damping[keep]))
     return found

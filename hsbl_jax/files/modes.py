@@ -103,7 +103,7 @@ def assemble(estimates: Sequence[Estimate], channels: Sequence[str], log: Log) -
         hz[place] = np.mean([estimate.frequency_hz for estimate in group])
         shapes[place] = _join(group, log)
     measured = np.flatnonzero(~np.isnan(shapes).all((0, 1)))
-    return Modes(hz, shapes[..., measured], tuple(channels[index] for index in measured))
+    return Modes(hz, shapes[..., measured], tuple(channels[index] for index in measured.tolist()))
 
 
 def _require_references(estimates: Sequence[Estimate]) -> None:

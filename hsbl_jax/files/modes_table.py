@@ -53,6 +53,8 @@ class ModesTable:
         if role in self.roles:
             for name, row in zip(self._filled(role), self.table.rows, strict=True):
                 rows[name].append(row)
+        if role == "date" and len(rows) == 1:
+            return {}
         return {name: replace(self, table=replace(self.table, rows=x)) for name, x in rows.items()}
 
     def date(self) -> datetime | None:

@@ -83,7 +83,8 @@ def read_cells(table: Table, log: Log) -> Export:
     table = replace(table, rows=rows)
     grid = _grid(table)
     blank = np.isnan(grid)
-    blank[0, 0] &= not (_counts(grid[0, 1:]) and _counts(grid[1:, 0]))
+    if blank[0, 0] and _counts(grid[0, 1:]):  # the corner of a numbered table, as pandas writes it
+        grid, blank, rows = grid[1:, 1:], blank[1:, 1:], rows[1:]
     upper = np.triu(np.ones(grid.shape, bool), 1)
     if table.spaced or grid.shape[0] != grid.shape[1]:
         for index in np.flatnonzero((blank & ~(upper & blank[upper].all())).any(1))[:1]:
@@ -118,20 +119,24 @@ def _counts(values: np.ndarray) -> bool:
     return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
+def _could_be_structural(grid: np.ndarray) -> bool:
+    if grid.shape[0] != grid.shape[1]:
+        return False
+    return is_triangle(sp.csr_array(grid)) or np.allclose(
+        grid, grid.T, 1e-3, 1e-9 * abs(grid).max()
+    )
+
+
 def _interpret(grid: np.ndarray, path: Path, log: Log) -> Export:
     """Tell a full matrix from a list of entries, and drop the row and column numbers."""
     height, width = grid.shape
-    if height == width and not np.isnan(grid[0, 0]):
-        matrix = sp.csr_array(grid)
-        if is_triangle(matrix) or np.allclose(grid, grid.T, 1e-3, 1e-9 * abs(grid).max()):
-            return Export(matrix)
-    top = height == width + 1 and _counts(grid[0])
-    left = width == height + 1 and _counts(grid[:, 0]) and not (grid[:, 0] == grid[:, 1]).all()
-    if height == width and _counts(grid[0, 1:]) and (grid[0, 1:] == grid[1:, 0]).all():
-        top = left = True
-    if top or left:
-        log.note(f"The row or column numbers in {path.name} were passed over.")
-        return Export(sp.csr_array(grid[int(top) :, int(left) :]))
+    if _could_be_structural(grid):
+        return Export(sp.csr_array(grid))
+    for top, left in ((1, 0), (0, 1), (1, 1)):
+        numbered = (not top or _counts(grid[0, left:])) and (not left or _counts(grid[top:, 0]))
+        if numbered and _could_be_structural(grid[top:, left:]):
+            log.note(f"The row or column numbers in {path.name} were passed over.")
+            return Export(sp.csr_array(grid[top:, left:]))
     places, values = grid[:, :-1], grid[:, -1]
     if height > 1 and (places % 1 == 0).all() and (abs(places) < 1e15).all():
         if width == 5 and (places[:, 1::2] >= 1).all():

@@ -13,11 +13,11 @@ import scipy.sparse as sp
 from hsbl_jax.errors import InputError, suggest
 from hsbl_jax.files import uff
 from hsbl_jax.files.arrays import Variable, read_variables
-from hsbl_jax.files.cells import day_comes_first, is_number, parse_date
+from hsbl_jax.files.cells import MISSING, day_comes_first, is_number, parse_date
 from hsbl_jax.files.export import contents, find_name
 from hsbl_jax.files.points import Point
 from hsbl_jax.files.reading import Log, listing
-from hsbl_jax.files.tables import Table, holds_numbers, read_table, without_unit
+from hsbl_jax.files.tables import Row, Table, read_table, without_unit
 from hsbl_jax.files.text import name_key
 
 _TIME = re.compile(
@@ -122,31 +122,45 @@ def _rate(times: np.ndarray, source: object) -> float:
     return float(1 / step)
 
 
-def _from_table(table: Table, wanted: Wanted, log: Log) -> tuple[Columns, float | None]:
-    rows = table.rows
-    width = len(rows[len(rows) // 2].cells) if rows else 0
+def _find_start(rows: list[Row], wanted: Wanted) -> tuple[int | None, int]:
+    """The index of the header, if there is one, and that of the first sample."""
+    typical = max((row.cells for row in rows[len(rows) // 2 :][:20]), key=len)
+    numeric = [index for index, cell in enumerate(typical) if is_number(cell)]
     keys = {name_key(name) for name in wanted}
 
     def names_found(index: int) -> int:
-        cells = [name_key(cell) for cell in rows[index].cells]
+        cells = [name_key(cell) for cell in rows[index].cells if not is_number(cell)]
         return sum(bool(without_unit(x) in keys or _TIME.fullmatch(x)) for x in cells)
 
-    def is_data(index: int) -> bool:
-        cells = rows[index].cells
-        named = _TIME.fullmatch(name_key(cells[0])) or cells == list(map(str, range(width)))
-        return holds_numbers(rows[index]) and len(cells) >= width and not named
+    def is_sample(index: int) -> bool:
+        cells = [x for x in map(rows[index].cell, numeric) if x.lower() not in MISSING]
+        counts = index == 0 and cells == list(map(str, range(len(typical))))  # from pandas
+        return bool(cells) and all(map(is_number, cells)) and not (counts or names_found(index))
 
-    start = next((index for index in range(len(rows)) if is_data(index)), None)
-    if start is None:
+    # A logger's preamble may have rows that look like samples, so a known header comes first.
+    known = max(range(min(len(rows) // 2, 200) or 1), key=names_found)
+    first = known if names_found(known) > 1 else 0
+    start = next((index for index in range(first, len(rows)) if is_sample(index)), len(rows))
+    if names_found(known) > 1:
+        return known, start
+    above = [index for index in range(start) if len(rows[index].cells) == len(typical)]
+    # Of a row of names and a row of units, the names differ more.
+    return max(above, key=lambda i: (len(set(rows[i].cells)), names_found(i)), default=None), start
+
+
+def _from_table(table: Table, wanted: Wanted, log: Log) -> tuple[Columns, float | None]:
+    rows = table.rows
+    header, start = _find_start(rows, wanted) if rows else (None, 0)
+    if start == len(rows):
         raise InputError(f"{table.path} has no rows of numbers. Give a column for each channel.")
-    above = [i for i in range(start) if len(rows[i].cells) == width or names_found(i) > 1]
-    if not above:
+    if header is not None and rows[header].cells[:2] == ["0", "1"] and "0" not in wanted:
+        header = None  # pandas numbers the columns that have no names
+    if header is None:
+        width = max(len(row.cells) for row in rows[start:][:20])
         table = replace(table, rows=rows[start:], header=[str(i + 1) for i in range(width)])
         table.check_widths()
         array = np.array([table.numbers(column) for column in range(width)])
         return array_columns(array, table.path, list(wanted), log)
-    # Of rows of names and of units, the names are those that are known, or that differ most.
-    header = max(above, key=lambda i: (len(set(rows[i].cells)), names_found(i)))
     table = replace(table, rows=[rows[header], *rows[start:]]).under(0, log)
     table.check_widths()
     clocks = [i for i, name in enumerate(table.header) if _TIME.fullmatch(name_key(name))]

@@ -54,6 +54,14 @@ def peaks_hz(spectrum: Spectrum, band: tuple[float, float] | None) -> np.ndarray
     )
 
 
+def stands_out(spectrum: Spectrum, hz: float) -> bool:
+    """Whether the spectrum at a frequency is twice what it is on either side."""
+    line = int(abs(spectrum.frequencies_hz - hz).argmin())
+    reach = max(round(0.12 * line), 6)
+    below, above = spectrum.power[max(line - reach, 0) : line + 1], spectrum.power[line:][:reach]
+    return bool(spectrum.power[line] > 2 * np.sqrt(np.median(below) * np.median(above)))
+
+
 def decimate(record: Record, top_hz: float) -> tuple[np.ndarray, float]:
     """(channel, sample) values at about the least rate that keeps `top_hz`, and that rate."""
     values = _detrended(record)

@@ -146,7 +146,7 @@ def split_table(text: str, path: Path) -> Table:
 
     def score(delimiter: str) -> tuple[int, int]:
         numeric = [is_number(cell) for row in _split(sample, delimiter) for cell in row.cells]
-        return sum(numeric), -len(numeric)
+        return sum(numeric), len(numeric) * (-1 if any(numeric) else 1)
 
     with parsing(path, "a table"):
         delimiter = max("\t;| ,", key=score)
