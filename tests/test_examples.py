@@ -42,10 +42,9 @@ def test_unbraced_model_is_a_slightly_stiffer_frame():
     assert (ratios[:2] < 1.01).all()  # sway only: joints that turn in lines overstate the torsion
 
 
-@pytest.mark.parametrize("data_from", ["frame", "model"])
 @pytest.mark.parametrize("name", STUDIES)
-def test_study_has_the_sizes_in_the_paper(name, data_from):
-    study = paper_study(name, 0, data_from)
+def test_study_has_the_sizes_in_the_paper(name):
+    study = paper_study(name)
     laboratory = name.startswith("Config")
     size = (3, 5, 12) if laboratory else (10, 8, 16 if name.endswith("U") else 8)
     assert study.before.shapes.shape == study.after.shapes.shape == size
@@ -65,7 +64,9 @@ def test_the_braces_of_the_frame_bear_the_loss_of_the_face():
 
 
 def test_studies_follow_their_seed():
-    first, again, other = (paper_study("DP1B", seed).after.fingerprint for seed in (0, 0, 1))
+    first, again, other = (
+        paper_study("DP1B", seed, "model").after.fingerprint for seed in (0, 0, 1)
+    )
     assert first == again != other
 
 

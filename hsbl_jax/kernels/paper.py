@@ -20,6 +20,7 @@ from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, Ties
 
 DOFS = 200  # every sweep factors a dense matrix of this size for each mode and chain
+BLOCK_ENTRIES = 25 * DOFS**2
 ERROR_FLOOR = 1e-3
 # η and ρ barely change between sweeps, so their loops go on from where the last sweep left them.
 PASSES = Passes(phi=1, omega2=1, theta=5)
@@ -49,6 +50,8 @@ class _PaperKernel(GibbsKernel):
         self.keep_modes: bool = keep_modes
 
     def _fit(self, data: ModalData) -> tuple[EigenEquation, Stages, Fit]:
+        entries = data.frequencies_hz.shape[1] * self.structure.dofs**2
+        limits.refuse_above(BLOCK_ENTRIES, entries, "modes times DOFs squared", "Keep fewer modes.")
         if self.baseline is None:
             ties, references = self.ties, np.ones((1, self.ties.shape[1]))
         else:

@@ -23,7 +23,6 @@ class Repeats(NamedTuple):
 
     size: Scalar  # the measured numbers: No Ns Nm or Ns Nm, less the missing ones
     scatter: Scalar  # their sum of squares about the means
-    least_variance: Scalar  # a bound on η or ρ, which one test alone would drive to 0
 
 
 class EigenEquation(NamedTuple):

@@ -33,7 +33,7 @@ def phi_conditional(
     """Eqs. (13) to (15)."""
     block, _, eta = iterate(
         lambda eta: shape_block(problem, omega2, theta, beta * eta),
-        lambda block, _: _variance(block, beta, problem.shape_repeats.least_variance),
+        lambda block, _: _variance(block, beta),
         eta,
         passes,
         first,
@@ -47,7 +47,7 @@ def omega2_conditional(
     """Eqs. (16) to (18)."""
     block, _, rho = iterate(
         lambda rho: frequency_block(problem, phi, theta, beta * rho),
-        lambda block, _: _variance(block, beta, problem.frequency_repeats.least_variance),
+        lambda block, _: _variance(block, beta),
         rho,
         passes,
     )
@@ -66,7 +66,7 @@ def theta_conditional(
     block_at = stiffness_blocks(problem, phi, omega2, anchor)
     block, _, alpha = iterate(
         lambda alpha: block_at(beta * alpha),
-        lambda block, _: _variance(block, beta, 0.0),
+        lambda block, _: _variance(block, beta),
         jnp.full(len(problem.parts), FIRST_ALPHA),
         1 if anchor is None else passes,
     )
@@ -84,9 +84,9 @@ def beta_conditional(
     return jnp.asarray(1 + phi.size / 2), b0 + error / 2
 
 
-def _variance(block: Block, beta: Scalar, least: Scalar | float) -> Array:
+def _variance(block: Block, beta: Scalar) -> Array:
     """Eq. (A12)."""
-    return jnp.maximum((block.spread / beta + block.misfit) / block.size, least)
+    return (block.spread / beta + block.misfit) / block.size
 
 
 class GaussianPosterior(PaperPosterior):

@@ -8,7 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from hsbl_jax.posterior.eigen_equation import Block, EigenEquation, Omega2, Phi, Scalar, Theta
+from hsbl_jax.posterior.eigen_equation import (
+    Block,
+    EigenEquation,
+    Omega2,
+    Phi,
+    Scalar,
+    Theta,
+    shape_block,
+)
 from hsbl_jax.posterior.paper_fit import Fit, Linearised
 from hsbl_jax.posterior.paper_move import Ratios, marginal_move
 from hsbl_jax.posterior.paper_noise import Noise
@@ -90,8 +98,10 @@ class PaperPosterior(eqx.Module):
         theta = fit.theta * jnp.exp(START_SPREAD * noise[1:])
         error = self.problem.squared_error(fit.phi, fit.omega2, theta) / fit.phi.size
         beta = jnp.exp(noise[0] / 2) / error
+        # With the fit's own φ, the first step would draw every θ straight back to the fit.
+        phi = shape_block(self.problem, fit.omega2, theta, beta * fit.eta).mean
         return Chain(
-            fit.phi,
+            jnp.where(jnp.isfinite(phi).all(), phi, fit.phi),
             fit.omega2,
             theta,
             self.stages.references[0],

@@ -56,10 +56,8 @@ def most_probable(problem: Any, start: np.ndarray, sparse: bool) -> Fit:
     count, equations = len(start), problem.mass.size
     x = np.r_[start, np.ones(len(problem.tests))]
     beta, alpha = FIRST_BETA, np.full(count, 1.0 if sparse else np.inf)
-    eta, rho = (
-        max(repeats.scatter / repeats.size, repeats.least_variance)
-        for repeats in (problem.shape_repeats, problem.frequency_repeats)
-    )
+    shapes, frequencies = problem.shape_repeats, problem.frequency_repeats
+    eta, rho = shapes.scatter / shapes.size, frequencies.scatter / frequencies.size
     pruning = False
     for iteration in range(STEPS):
         theta, omega2 = x[:count], x[count:]
@@ -85,16 +83,16 @@ def most_probable(problem: Any, start: np.ndarray, sparse: bool) -> Fit:
             error = problem.squared_error(phi, omega2, theta) + (covariance * gram).sum()
             best = equations / (error + 2 * max(problem.least_rate, 1 / beta))
             beta = min(best * (1 + 2 / equations), 2 * beta, LARGEST_BETA)
-            eta = _variance(problem.shape_misfit(phi), problem.shape_repeats)
-            rho = _variance(problem.frequency_misfit(omega2), problem.frequency_repeats)
+            eta = problem.shape_misfit(phi) / shapes.size
+            rho = problem.frequency_misfit(omega2) / frequencies.size
         steady = abs(np.log(beta / fit.beta))
+        # Pruning is for good, so it waits until θ has found its place. It is then slow to settle.
+        pruning = sparse and (pruning or max(largest, steady) < 1e-3 or iteration > STEPS // 3)
         if pruning:
             alpha = covariance.diagonal() + (x[:count] - start) ** 2  # (21)
-        elif sparse and ((steady < 0.01 and largest < 1e-3) or iteration > STEPS // 3):
-            pruning = True
         elif max(largest, steady) < SETTLED:
             break
-    return fit
+    return Fit._make(np.asarray(value, float) for value in fit)
 
 
 def linearise(problem: Any, fit: Fit) -> Linearised:
@@ -135,10 +133,6 @@ def _shapes(problem: Any, omega2: Any, theta: Any, tau: float) -> tuple[np.ndarr
 def _inverse_root(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """W with WW' = (A'A + B'B)⁻¹, by a QR factorisation, which does not square the conditioning."""
     return np.linalg.inv(np.linalg.qr(np.concatenate([a, b], axis=-2), mode="r"))
-
-
-def _variance(misfit: float, repeats: Any) -> float:
-    return max(misfit / repeats.size, repeats.least_variance)
 
 
 def _require_rank(gram: np.ndarray, equations: int) -> None:

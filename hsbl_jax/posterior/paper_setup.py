@@ -11,10 +11,11 @@ from hsbl_jax.structure.eigen import make_pencil
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel
 
-# For a survey with no repeats and no stated noise.
+# For a survey with hardly any repeats and no stated noise.
 FREQUENCY_NOISE, SHAPE_NOISE = 0.005, 0.02
-# Repeats that agree exactly still get this noise, so that the precisions stay finite.
-LEAST_NOISE = 1e-5
+# One test alone drives η and ρ to 0, so a stated noise counts as the scatter of this many more.
+STATED_REPEATS = 10
+COPIES = 1e-6  # tests that scatter less than this are copies, not repeats
 USE_DEFAULT = 'or use method="collapsed".'
 
 
@@ -71,9 +72,12 @@ def _repeats(
 ) -> Repeats:
     """`deviations` from the mean have the tests first, and are NaN where not measured."""
     counts = np.isfinite(deviations).sum(0)
-    noise = stated if stated is not None else default if counts.max() < 2 else LEAST_NOISE
-    values = counts.sum(), np.nansum(deviations**2), to_variance * np.mean(np.square(noise))
-    return Repeats._make(np.array(values, float))
+    size, means = counts.sum(), (counts > 0).sum()
+    scatter = np.nansum(deviations**2)
+    if stated is not None or size - means < means / 2 or scatter < size * COPIES**2:
+        variance = to_variance * np.mean(np.square(default if stated is None else stated))
+        size, scatter = size + STATED_REPEATS * means, scatter + STATED_REPEATS * means * variance
+    return Repeats._make(np.array([size, scatter], float))
 
 
 def aligned_shapes(shapes: np.ndarray, mode: int) -> np.ndarray:

@@ -5,6 +5,7 @@ text and Appendix B disagree, this follows the appendix.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -46,11 +47,8 @@ def phi_conditional(
     first: Block | None = None,
 ) -> tuple[StudentT, Scalar]:
     """Eqs. (26) to (28)."""
-    least = problem.shape_repeats.least_variance
-    return _learn(
-        lambda tau: shape_block(problem, omega2, theta, tau),
-        *(tau, passes, problem.least_rate, least, jeffreys, first),
-    )
+    block_at = partial(shape_block, problem, omega2, theta)
+    return _learn(block_at, tau, passes, problem.least_rate, jeffreys, first)
 
 
 def omega2_conditional(
@@ -62,11 +60,8 @@ def omega2_conditional(
     jeffreys: bool = False,
 ) -> tuple[StudentT, Scalar]:
     """Eqs. (29) to (31)."""
-    least = problem.frequency_repeats.least_variance
-    return _learn(
-        lambda upsilon: frequency_block(problem, phi, theta, upsilon),
-        *(upsilon, passes, problem.least_rate, least, jeffreys),
-    )
+    block_at = partial(frequency_block, problem, phi, theta)
+    return _learn(block_at, upsilon, passes, problem.least_rate, jeffreys)
 
 
 def theta_conditional(
@@ -79,11 +74,9 @@ def theta_conditional(
     jeffreys: bool = False,
 ) -> tuple[StudentT, Theta]:
     """Eqs. (32) to (34). γ starts afresh as α does in Algorithm 1, and `beta` only sizes that."""
-    return _learn(
-        stiffness_blocks(problem, phi, omega2, anchor),
-        jnp.full(len(problem.parts), beta * FIRST_ALPHA),
-        *(1 if anchor is None else passes, problem.least_rate, 0.0, jeffreys),
-    )
+    block_at = stiffness_blocks(problem, phi, omega2, anchor)
+    gamma = jnp.full(len(problem.parts), beta * FIRST_ALPHA)
+    return _learn(block_at, gamma, 1 if anchor is None else passes, problem.least_rate, jeffreys)
 
 
 def _learn(
@@ -91,7 +84,6 @@ def _learn(
     ratio: Array,
     passes: int,
     least_rate: Scalar,
-    least_variance: Scalar | float,
     jeffreys: bool,
     first: Block | None = None,
 ) -> tuple[StudentT, Array]:
@@ -106,8 +98,7 @@ def _learn(
     def learn(block: Block, ratio: Array) -> Array:
         """Eq. (B13)."""
         _, a, b = student_t(block, ratio)
-        learned = (block.spread + a * block.misfit / b) / block.size
-        return jnp.maximum(learned, a / b * least_variance)
+        return (block.spread + a * block.misfit / b) / block.size
 
     block, used, learned = iterate(block_at, learn, ratio, passes, first)
     return student_t(block, used), learned
