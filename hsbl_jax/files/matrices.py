@@ -39,7 +39,7 @@ def read_export(path: Path, log: Log, name: str | None = None, role: str = "stif
 
 def _read_text(text: str, path: Path, log: Log, choose: Chooser) -> Export:
     start = text[:5000]
-    if re.match(r"\s*%+MatrixMarket", start, re.IGNORECASE):
+    if re.search("%MatrixMarket", start, re.IGNORECASE):
         return plain_matrices.read_matrix_market(text, path)
     if header := ansys.HEADER.search(start):
         export = ansys.read_harwell_boeing(text, header, path)

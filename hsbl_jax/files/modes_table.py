@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -114,7 +115,7 @@ class ModesTable:
         labels = [""]
         for row in self.table.rows:
             cell = row.cell(self.roles[role]) if role in self.roles else ""
-            labels.append(cell or labels[-1])
+            labels.append(unicodedata.normalize("NFC", cell) or labels[-1])
         return labels[1:]
 
     def _labels(self, role: str) -> list[str]:

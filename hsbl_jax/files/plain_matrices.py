@@ -25,7 +25,9 @@ from hsbl_jax.files.tables import Row, Table, holds_numbers, split_table
 
 def read_matrix_market(text: str, path: Path) -> Export:
     """SciPy's reader is not used, because it takes 1.5D+03 and 1,5 for smaller numbers."""
-    head = re.match(r"\s*%+MatrixMarket(.*)\n(?:[ \t]*(?:%.*)?\n)*(.*)", text, re.IGNORECASE)
+    head = re.match(
+        r"(?:.*\n)*?.*%MatrixMarket(.*)\n(?:[ \t]*(?:%.*)?\n)*(.*)", text, re.IGNORECASE
+    )
     words, counts = (head[1].lower().split(), head[2].split()) if head else ([], [])
     listed = "coordinate" in words
     if not head or len(counts) != 2 + listed or not all(x.isdecimal() for x in counts):
@@ -93,6 +95,13 @@ def read_cells(table: Table, log: Log) -> Export:
                 f"there are {(~blank[index]).sum()} numbers, but another row has "
                 f"{grid.shape[1]}. Give every row the same length.",
             )
+    shift = len(table.rows) - len(rows)
+    for index, column in np.argwhere(blank).tolist():
+        cell = rows[index].cell(column + shift)
+        if index == column or cell.strip("-–—"):
+            raise table.error(
+                rows[index], f"column {column + shift + 1} is {cell!r}. Write a number, or 0."
+            )
     if blank.any():
         log.note(f"The empty cells of {table.path.name} were read as zero.")
     return _interpret(np.where(blank, 0, grid), table.path, log)
@@ -143,6 +152,8 @@ def _interpret(grid: np.ndarray, path: Path, log: Log) -> Export:
             return from_labelled_entries(path, places, values)
         if width == 3 and (places >= 0).all():
             size = int(places.max())
+            if grid[0].tolist() == [size, size, height - 1] and size in places[1:].min(1):
+                places, values = places[1:], values[1:]  # Matrix Market that lost its first line
             matrix = from_entries(path, places[:, 0], places[:, 1], values, (size, size))
             return Export(matrix, sized=False)
     return Export(sp.csr_array(grid))

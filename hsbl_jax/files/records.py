@@ -20,9 +20,7 @@ from hsbl_jax.files.reading import Log, listing
 from hsbl_jax.files.tables import Row, Table, read_table, without_unit
 from hsbl_jax.files.text import name_key
 
-_TIME = re.compile(
-    r"(t|time|timestamp|datetime|date|seconds)(?:(?<!^t)|\b)\W*(s|secs?|ms|[uμ]s)?\W*"
-)
+_TIME = re.compile(r"(t|time|timestamp|datetime|date|seconds)\W*(s|secs?|seconds|ms|[uμ]s)?\W*")
 _TIME_UNITS = {"ms": 1e-3, "us": 1e-6, "μs": 1e-6}
 _RATE = re.compile(r"(.*\.)?(fs|sampl(e|ing)(hz|rate|frequency|freq))")
 _STEP = re.compile(r"(.*\.)?dt")
@@ -111,14 +109,18 @@ def array_columns(
 def _rate(times: np.ndarray, source: object) -> float:
     step = (times[-1] - times[0]) / max(len(times) - 1, 1)
     steps = np.diff(times)
+    ticks = np.flatnonzero(steps > 0) + 1
     # Times are often rounded, so only a step of about two shows a lost sample.
-    uneven = np.flatnonzero(~((steps >= 0) & (steps < 1.9 * step)))
+    usual = max(step, steps[ticks - 1].min()) if len(ticks) else step
+    uneven = np.flatnonzero(~((steps >= 0) & (steps < 1.9 * usual)))
     if len(uneven) or not step > 0:
         sample = uneven[0] + 2 if len(uneven) else 1
         raise InputError(
             f"{source}: the time does not advance evenly at sample {sample:,}. Split the record "
             "there; or, if the times are only rounded, remove them and give sampling_hz."
         )
+    if 1 < len(ticks) < len(steps):  # a coarse clock is right only where it ticks
+        step = np.ptp(times[ticks]) / np.ptp(ticks)
     return float(1 / step)
 
 
@@ -161,9 +163,12 @@ def _from_table(table: Table, wanted: Wanted, log: Log) -> tuple[Columns, float 
         table.check_widths()
         array = np.array([table.numbers(column) for column in range(width)])
         return array_columns(array, table.path, list(wanted), log)
+    for row in rows[header + 1 : start]:
+        log.note(f"{table.path.name}, line {row.line}, is no sample and was passed over.")
     table = replace(table, rows=[rows[header], *rows[start:]]).under(0, log)
     table.check_widths()
     clocks = [i for i, name in enumerate(table.header) if _TIME.fullmatch(name_key(name))]
+    clocks.sort(key=lambda i: name_key(table.header[i])[:4] == "time")  # T may be a temperature
     if wanted:
         places = {name: table.column(name) for name in wanted}
     else:
@@ -181,7 +186,7 @@ def _from_table(table: Table, wanted: Wanted, log: Log) -> tuple[Columns, float 
 
 def _seconds(table: Table, column: int) -> np.ndarray:
     cells = table.texts(column)
-    if is_number(cells[0]):
+    if is_number(cells[len(cells) // 2]):
         match = _TIME.fullmatch(name_key(table.header[column]))
         return table.numbers(column) * _TIME_UNITS.get(match[2] if match else "s", 1)
     # Only the steps matter, so either order of day and month will do where none shows.

@@ -78,7 +78,7 @@ def load_study(path: PathLike) -> Study:
         surveys=in_date_order([entry for reader in readers for entry in reader.surveys()]),
         added_masses=read_added_masses(top.child("added_masses"), top.child("model"), layout, log),
         tied=_tied(options, model),
-        method=options.get("method", str, "collapsed"),
+        method=options.get("method", str, "collapsed").strip().lower(),
         seed=seed,
         threshold=threshold,
         inputs=log.inputs,

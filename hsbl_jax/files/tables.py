@@ -20,6 +20,7 @@ from hsbl_jax.files.reading import Log, listing, parsing, require
 from hsbl_jax.files.text import decode, name_key
 
 _COMMENT = re.compile(r"\s*(#(?!N/A)|%|//|\*\*|!)")
+_TOTAL = re.compile(r"(total|sum|mean|average|avg|median|std|stdev|min|max)s?[.:]?", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -48,6 +49,9 @@ class Table:
         header = [cell.lstrip("#%").strip() or cell for cell in self.rows[index].cells]
         rows: list[Row] = []
         for row in self.rows[index + 1 :]:
+            if rows and _TOTAL.fullmatch(row.cells[0]) and not _TOTAL.fullmatch(rows[0].cells[0]):
+                log.note(f"{self.path.name}, line {row.line}, is a summary and was passed over.")
+                continue
             if row.cells == self.rows[index].cells or _COMMENT.match(row.cells[0]):
                 continue
             filled = len(row.cells) - row.cells.count("")
@@ -151,6 +155,13 @@ def split_table(text: str, path: Path) -> Table:
     with parsing(path, "a table"):
         delimiter = max("\t;| ,", key=score)
         rows = _split(lines, delimiter)
+    for row in rows if '"' in text else ():
+        for first, *rest in (cell.split("\n") for cell in row.cells if "\n" in cell):
+            if any(x.cells[1:] and holds_numbers(x) for x in _split(rest[:5], delimiter)):
+                raise InputError(
+                    f"{path}: the quote before {first[:40]!r} is not closed on its line, and "
+                    f"hides the rows down to line {row.line}. Remove it."
+                )
     marks = decimal_marks(cell for row in rows for cell in row.cells)
     return Table(path, rows, marks or ("," if delimiter == ";" else "."), delimiter == " ")
 

@@ -37,7 +37,7 @@ def decode(data: bytes, path: Path, log: Log, expected: Iterable[str] = ()) -> s
         text = data.decode(encoding or _unmarked_encoding(data[:2000]))
     except UnicodeDecodeError:
         encoding, text = _best_code_page(data.removeprefix(codecs.BOM_UTF8), list(expected))
-        log.note(f"{path.name} is not UTF-8, so its letters were read as code page {encoding}.")
+        log.note(f"{path.name} is not all UTF-8, so letters were read as code page {encoding}.")
     text = text.rstrip("\0\x1a")  # padding, and the end-of-file mark of DOS
     if "\0" in text:
         raise InputError(
@@ -58,12 +58,19 @@ def _unmarked_encoding(start: bytes) -> str:
 def _best_code_page(data: bytes, expected: list[str]) -> tuple[str, str]:
     wanted = [name_key(name) for name in expected if not name.isascii()]
 
-    def found(encoding: str) -> int:
-        start = name_key(data[:100_000].decode(encoding, "replace")) if wanted else ""
+    def found(text: str) -> int:
+        start = name_key(text[:100_000]) if wanted else ""
         return sum(name in start for name in wanted)
 
-    encoding = max(_CODE_PAGES.split(), key=found)
-    return encoding, data.decode(encoding, "replace")
+    encoding = max(_CODE_PAGES.split(), key=lambda x: found(data[:100_000].decode(x, "replace")))
+    text = data.decode(encoding, "replace")
+    # A file that was edited on two systems is UTF-8 but for a few letters.
+    mixed = re.sub(
+        "[\udc80-\udcff]",
+        lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"),
+        data.decode("utf-8", "surrogateescape"),
+    )
+    return ("cp1252", mixed) if found(mixed) >= found(text) else (encoding, text)
 
 
 def name_key(name: str) -> str:

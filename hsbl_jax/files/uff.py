@@ -181,11 +181,13 @@ def read_records(data: bytes, path: Path) -> list[UffRecord]:
         copy = Path(folder, "records.uff")  # pyuff opens files by name, and knows only UTF-8
         copy.write_bytes(data if _is_binary(data) else decode(data, path, Log()).encode())
         file = pyuff.UFF(str(copy))
-        numbers = np.flatnonzero(np.asarray(file.get_set_types()) == 58)
+        renamed = hasattr(file, "read_datasets")  # in the releases for newer Pythons only
+        kinds = file.get_dataset_types() if renamed else file.get_set_types()
+        numbers = np.flatnonzero(np.asarray(kinds) == 58)
         if len(numbers) < sum(number == 58 for number, _ in _datasets(_outline(data))):
             raise ValueError("a dataset 58 is not closed")
         for number in numbers:
-            found = file.read_sets(int(number))
+            found = (file.read_datasets if renamed else file.read_sets)(int(number))
             if found["func_type"] != 1 and (
                 found["func_type"] or found["abscissa_spec_data_type"] != 17
             ):

@@ -20,8 +20,7 @@ def rounded(matrix, digits):
 
 
 @pytest.mark.parametrize("braced", [True, False])
-@pytest.mark.parametrize("factor", [0.9, 2])
-@pytest.mark.parametrize("digits", [6, 7, 8, 10, 17])
+@pytest.mark.parametrize(("factor", "digits"), [(0.9, 6), (2, 6), (0.5, 8), (100, 10), (2, 17)])
 def test_rounded_exports_give_the_same_model(braced, factor, digits):
     true = benchmark_frame(braced)
     whole = rounded(true.stiffness(), digits)
@@ -31,7 +30,7 @@ def test_rounded_exports_give_the_same_model(braced, factor, digits):
     model = StructuralModel(true.mass, named, remainder(whole, parts))
     assert abs(model.stiffness() - whole).max() < 1e-12 * whole.max()
     theta = np.linspace(0.7, 1.1, len(parts))
-    tolerance = max(300 * 10.0**-digits / abs(factor - 1), 1e-9)
+    tolerance = max(300 * 10.0**-digits / min(abs(factor - 1), 1), 1e-9)
     np.testing.assert_allclose(model.modes(8, theta)[0], true.modes(8, theta)[0], rtol=tolerance)
 
 

@@ -40,6 +40,7 @@ def pyoma():
         ("Logger,7\nTime (ms),B [g],spare,A [g]\nms,g,V,g", "{ms},{b},7,{a}"),
         ("Timestamp;a;b", "2026-01-31 12:00:00.{ms:03};{a};{b}"),
         ("date\ttime\ta\tb", "01/02/2026\t9:00:00.{ms:03}\t{a}\t{b}"),
+        ("time_s,a,b,T", "{t},{a},{b},21.5"),
         ("# t a b", "{t} {a} {b}"),
         ("", "{t}  {a}  {b}"),
     ],
@@ -152,3 +153,9 @@ def test_a_real_pyoma2_result(pyoma, building):
     survey = from_pyoma2(algorithm, [0, 1, 2])
     np.testing.assert_allclose(survey.frequencies_hz[0], hz, rtol=0.03)
     assert mac(survey.shapes[0], shapes).diagonal().min() > 0.99
+
+
+def test_a_clock_that_ticks_once_a_second(tmp_path):
+    rows = "".join(f"12:00:{i // 50:02},{i % 7 - 3}\n" for i in range(20, 190))
+    (tmp_path / "r.csv").write_text("time,a\n" + rows)
+    assert read_record(tmp_path / "r.csv", Log(), {}).sampling_hz == pytest.approx(RATE)

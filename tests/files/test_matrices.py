@@ -168,6 +168,7 @@ SMALL_MAT = saved(scipy.io.savemat, {"K": np.eye(3)})
         (MARKET + "2 2 3\n1 1 1\n2 2 1", "cut short"),
         (MARKET + "2 2 2\n1 1 1\n2 2 x", "line 4: 'x'"),
         (MARKET + "2 2 1\n0 0 1", "Count them from 1"),
+        ("1.5,2\n2,NaN", "line 2: column 2 is 'NaN'"),
         ("1.5 2 3\n2 4\n3 5 6", "line 2: there are 2 numbers"),
         (saved(np.savez, A=np.eye(2), B=np.eye(3)), r"holds A \(2 x 2\), B \(3 x 3\)"),
         (saved(np.savez, M=np.eye(2)), "plainly the stiffness"),

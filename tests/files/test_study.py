@@ -1,9 +1,12 @@
 import hashlib
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from hsbl_jax import InputError
 from hsbl_jax.files import load_study
@@ -164,3 +167,33 @@ def test_an_ambiguous_date_is_refused_only_where_it_matters(study):
 def test_a_mistake_is_named(study, text, message):
     with pytest.raises(InputError, match=message):
         study(text, LABELLED | {"before.csv": MODES, "plain.csv": np.eye(4)})
+
+
+EVERY_KEY = """
+title = "a"
+model.mass = { file = "m.mtx", name = "M" }
+model.substructures = { a = "a.mtx", b = "b.mtx" }
+model.supports = [{ nodes = [1], directions = ["x"] }]
+sensors.floor1 = { node = 7, direction = [1, 0], sign = 1, uff = "1+x" }
+sensors.roof = { rows = [3], weights = [1] }
+added_masses.tank = { mass = 1, node = 9 }
+options = { seed = 1, threshold = 0.1, method = "laplace", tied = [["a", "b"]] }
+before = { modes = "t.csv", band_hz = [1, 9], ignore = [], shape_noise = 0.1, sheet = "a" }
+surveys = [{ modes = "t.csv", name = "a", date = 2026-01-01, conditions = { t = 1 } }]
+"""
+ODD_VALUES = """0 -1 2.5 nan 1e999 99999999999999999999 true "" "x" "*" "." "/" [] [[]] [0,"a"]
+[[1]] [{}] {} {a=1} 12:00:00"""
+
+
+@settings(max_examples=200)
+@given(
+    place=st.sampled_from(list(re.finditer(r"(?<== )(\[[^{=]*\]|[^{\[\s,]+)", EVERY_KEY))),
+    value=st.sampled_from(ODD_VALUES.split()),
+)
+def test_any_value_of_any_key_raises_nothing_but_a_message(scratch, place, value):
+    text = EVERY_KEY[: place.start()] + value + EVERY_KEY[place.end() :]
+    for name, content in (LABELLED | {"t.csv": MODES, "study.toml": text}).items():
+        (scratch / name).write_text(content)
+    with suppress(InputError):
+        for survey in load_study(scratch / "study.toml").surveys:
+            survey.read()

@@ -105,6 +105,7 @@ def test_spellings_of_a_date(cell):
         ("test,frequency_hz,a,b\n1,2.5,1,1\n2,2.5,1,1", "no column 'mode'"),
         ("setup,mode,frequency_hz,a,b\n1,1,2.5,1,\n2,1,2.5,,1", "shares no channel"),
         (HEADER, "no rows"),
+        ('mode,frequency_hz,note\n1,2.5,"windy\n2,7.5,\n3,9.5,', "quote before 'windy'"),
     ],
 )
 def test_a_mistake_is_named(text, message):
@@ -116,7 +117,7 @@ def test_gaps_units_and_spare_columns():
     log = Log()
     modes = read(
         "Test,Mode,Frequency (Hz),a (g),b,frequency_std_hz,damping,T\n,,Hz,g,g,Hz,%,°C\n"
-        "1,1,2.5,1,n/a,0.01,2,10\n,2,7.5,1,-1+2i,0.03,2,\n,,,,\n2,2,7.7,1,,0.03,2,14\nEnd",
+        "1,1,2.5,1,n/a,0.01,2,10\n,2,7.5,1,-1+2i,0.03,2,\n,,,,\n2,2,7.7,1,,0.03,2,14\nMean,2,7.6\nEnd",
         log=log,
         conditions={"temperature": "t"},
     )
