@@ -4,18 +4,42 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from hsbl_jax.assessment.assess import assess
+    from hsbl_jax.assessment.baseline import Baseline
+    from hsbl_jax.assessment.calibration import calibrate
+    from hsbl_jax.assessment.result import Assessment
     from hsbl_jax.errors import InputError
+    from hsbl_jax.kernels.collapsed import CollapsedGibbs
+    from hsbl_jax.kernels.paper import GaussianGibbs, StudentTGibbs
     from hsbl_jax.structure.modal_data import ModalData
     from hsbl_jax.structure.model import StructuralModel
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "ModalData", "StructuralModel"]
+__all__ = [
+    "Assessment",
+    "Baseline",
+    "CollapsedGibbs",
+    "GaussianGibbs",
+    "InputError",
+    "ModalData",
+    "StructuralModel",
+    "StudentTGibbs",
+    "assess",
+    "calibrate",
+]
 
 # Names load on first use, so that `hsbl --help` does not wait for JAX.
 _HOMES = {
+    "Assessment": "assessment.result",
+    "Baseline": "assessment.baseline",
+    "CollapsedGibbs": "kernels.collapsed",
+    "GaussianGibbs": "kernels.paper",
     "InputError": "errors",
     "ModalData": "structure.modal_data",
     "StructuralModel": "structure.model",
+    "StudentTGibbs": "kernels.paper",
+    "assess": "assessment.assess",
+    "calibrate": "assessment.calibration",
 }
 
 

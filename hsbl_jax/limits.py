@@ -7,6 +7,7 @@ MATRIX_ENTRIES = 200_000_000
 SUBSTRUCTURES = 400
 CHANNELS = 500
 MODES = 100
+MODEL_MODES = 256  # model modes up to the highest measured one
 MEASURED_NUMBERS = 3_000  # modes times channels, in one survey
 CHAINS = 256
 

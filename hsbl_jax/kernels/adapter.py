@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
@@ -14,17 +13,14 @@ from hsbl_jax.errors import InputError
 from hsbl_jax.posterior.interface import Posterior
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, Ties, tie_matrix
+from hsbl_jax.structure.pairing import frequency_scale
 
 
 class Calibrated(Protocol):
-    """What a kernel reads of a `Baseline`."""
+    """What every kernel reads of a `Baseline`. The paper's also read its `stiffness`."""
 
     @property
-    def method(self) -> str: ...
-    @property
     def data(self) -> ModalData: ...
-    @property
-    def stiffness(self) -> np.ndarray: ...
     @property
     def tied(self) -> Ties: ...
     def require_model(self, model: StructuralModel) -> None: ...
@@ -111,6 +107,7 @@ class GibbsKernel(MCMCKernel):
                 )
             # Parallel chains call `init` under pmap, but the preparation needs real numbers.
             with jax.core.eval_context():
+                frequency_scale(self.structure, data[0])
                 self._prepared = survey, jax.tree.map(jnp.asarray, self.prepare(data[0]))
         return start(rng_key, self._prepared[1], num_warmup)
 

@@ -1,0 +1,171 @@
+"""The answer: which parts lost stiffness, how much, and how sure that is."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hsbl_jax.assessment import findings, text
+from hsbl_jax.assessment.convergence import Convergence, Draws, to_arviz
+from hsbl_jax.assessment.resolution import Resolution
+from hsbl_jax.errors import InputError
+from hsbl_jax.structure.modal_data import ModalData
+from hsbl_jax.structure.pairing import ModeFit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+THRESHOLD = 0.02
+MASS_THRESHOLD = 0.1  # of the typical size
+
+
+def check_threshold(threshold: float) -> float:
+    if not isinstance(threshold, Real | np.ndarray) or np.ndim(threshold) or not -1 < threshold < 1:
+        raise InputError(
+            f"The threshold is {threshold!r}. Give the loss as a fraction: 0.05 for 5%."
+        )
+    return float(threshold)
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """What `assess` found.
+
+    Attributes:
+        names: The substructures, in the order of every array's last axis.
+        warnings: Sentences that say why the answer may be wrong. Empty when nothing is amiss.
+        draws: Every sampled quantity, as (chain, draw, ...).
+    """
+
+    method: str
+    names: tuple[str, ...]
+    warnings: list[str]
+    converged: bool
+    draws: Draws = field(repr=False)
+    convergence: Convergence = field(repr=False)
+    mass_names: tuple[str, ...] = field(default=(), repr=False)
+    _baseline_fit: tuple[ModalData, ModeFit] | None = field(default=None, repr=False)
+    _resolution: Resolution | None = field(default=None, repr=False)
+
+    @property
+    def loss(self) -> np.ndarray:
+        """1 − θ_d/θ_u as (chain, draw, substructure)."""
+        return self.draws["loss"]
+
+    def damage_probability(self, f: float = THRESHOLD) -> np.ndarray:
+        """For each substructure, the probability of a loss above the fraction `f`. Eq. (36)."""
+        return (self.loss > check_threshold(f)).mean((0, 1))
+
+    def damaged_sets(self, f: float = THRESHOLD) -> list[tuple[tuple[str, ...], float]]:
+        """The sets of substructures that lost more than `f`, with their probabilities, best first."""
+        return findings.probable_sets(self._flat_loss > check_threshold(f), self.names)
+
+    def findings(self, f: float = THRESHOLD) -> list[str]:
+        """The answer in sentences."""
+        masses = [
+            f"A change of mass at {name}, with probability {text.chance(probability)}: "
+            f"{median:+.2f} times its typical size."
+            for name, probability, median, _, _ in self._mass_figures
+            if probability > findings.POSSIBLE_ABOVE
+        ]
+        return findings.sentences(self._flat_loss, self.names, check_threshold(f)) + masses
+
+    @property
+    def added_mass(self) -> np.ndarray:
+        """(chain, draw, mass) in multiples of each typical size; negative where mass has gone."""
+        return self.draws.get("added_mass", self.loss[..., :0])
+
+    @property
+    def mass_probability(self) -> np.ndarray:
+        """For each added mass, the probability that over a tenth of its typical size came or went."""
+        return (np.abs(self.added_mass) > MASS_THRESHOLD).mean((0, 1))
+
+    @cached_property
+    def smallest_loss(self) -> np.ndarray | None:
+        """For each substructure, the loss that a survey like this one flags nine times in ten;
+        1 where none would be. None for the paper's methods."""
+        return None if self._resolution is None else self._resolution.smallest_loss()
+
+    def summary(self, f: float = THRESHOLD) -> str:
+        sets = [
+            [text.listing(names) or "none", text.chance(p)]
+            for names, p in self.damaged_sets(f)[:5]
+            if p >= 0.01
+        ]
+        footer = [f"Method {self.method}: {self.convergence.describe()}."]
+        if self._resolution is None:
+            footer.append("This method is overconfident when the model is imperfect.")
+        parts = [
+            text.paragraphs(self.findings(f)),
+            text.paragraphs(self.warnings, "Warning: "),
+            text.table(*self._loss_table(f)),
+            text.table(*self._mass_table()) if self.mass_names else "",
+            text.table(["most probable damaged sets", "probability"], sets) if sets else "",
+            text.paragraphs(footer),
+        ]
+        return "\n\n".join(filter(None, parts))
+
+    def to_arviz(self) -> Any:
+        return to_arviz(self.draws, {"substructure": self.names, "mass": self.mass_names})
+
+    def plot_probability(self) -> "Figure":
+        """The damage probability curves of Eq. (36)."""
+        from hsbl_jax.report.plots import plot_probability
+
+        return plot_probability(self.loss, self.names)
+
+    def plot_loss(self) -> "Figure":
+        """Each median loss with its 90% interval."""
+        from hsbl_jax.report.plots import plot_loss
+
+        return plot_loss(self.loss, self.names, self.smallest_loss)
+
+    def plot_pairs(self, names: list[str] | None = None) -> "Figure":
+        """Draws of the loss for each pair of these substructures; by default the least certain."""
+        from hsbl_jax.report.plots import plot_pairs
+
+        return plot_pairs(self.loss, self.names, names, "loss")
+
+    @property
+    def _flat_loss(self) -> np.ndarray:
+        return self.loss.reshape(-1, len(self.names))
+
+    def _figures(self, f: float) -> list[dict[str, Any]]:
+        """A record for each substructure, as the JSON and CSV outputs have it."""
+        low, median, high = np.quantile(self.loss, [0.05, 0.5, 0.95], axis=(0, 1)).tolist()
+        columns = self.names, self.damage_probability(f).tolist(), median, low, high
+        keys = "name", "probability", "median_loss", "low", "high"
+        return [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
+
+    def _loss_table(self, f: float) -> tuple[list[str], list[list[str]]]:
+        header = ["substructure", f"P(loss > {100 * f:g}%)", "median loss", "90% interval"]
+        rows = [
+            [
+                x["name"],
+                text.chance(x["probability"]),
+                text.percent(x["median_loss"]),
+                f"{text.percent(x['low'])} to {text.percent(x['high'])}",
+            ]
+            for x in self._figures(f)
+        ]
+        if self.smallest_loss is not None:
+            header.append("smallest detectable")
+            for row, smallest in zip(rows, self.smallest_loss, strict=True):
+                row.append(f"{smallest:.0%}" if smallest < 1 else "none")
+        return header, rows
+
+    @property
+    def _mass_figures(self) -> list[tuple[str, float, float, float, float]]:
+        if not self.mass_names:
+            return []
+        quantiles = np.quantile(self.added_mass, [0.5, 0.05, 0.95], axis=(0, 1))
+        return list(zip(self.mass_names, self.mass_probability, *quantiles, strict=True))
+
+    def _mass_table(self) -> tuple[list[str], list[list[str]]]:
+        header = ["added mass", "probability", "median / typical", "90% interval"]
+        return header, [
+            [name, text.chance(p), f"{median:.2f}", f"{low:.2f} to {high:.2f}"]
+            for name, p, median, low, high in self._mass_figures
+        ]

@@ -1,0 +1,164 @@
+"""The posteriors of the default method, ready to sample."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from hsbl_jax.errors import InputError
+from hsbl_jax.posterior.collapsed.calibration import CalibrationPosterior
+from hsbl_jax.posterior.collapsed.likelihood import Anchor, Problem, baseline_model
+from hsbl_jax.posterior.collapsed.monitoring import MonitoringPosterior
+from hsbl_jax.posterior.collapsed.priors import Levels
+from hsbl_jax.posterior.compiling import quick_jit
+from hsbl_jax.structure.modal_data import ModalData
+from hsbl_jax.warmup.accuracy import State, missing_modes
+from hsbl_jax.warmup.baseline_fit import fit_baseline, level_factor, stack_rivals
+from hsbl_jax.warmup.conditions import ConditionEffect, learn_conditions
+from hsbl_jax.warmup.explanations import Explanation, affinity, search, tabulate
+from hsbl_jax.warmup.setup import Layout, Stage, channel_map, make_problem
+
+INACCURATE = (
+    "The reduced model does not reproduce the full one at the fitted stiffness, so sizes may be "
+    "biased. Bring the nominal model closer to the structure, or leave out the highest modes."
+)
+
+
+class Calibration(NamedTuple):
+    posterior: CalibrationPosterior
+    layout: Layout
+    anchor: Anchor
+    notes: tuple[str, ...] = ()
+
+
+class Comparison(NamedTuple):
+    """Two surveys set side by side, before any search."""
+
+    problem: Problem
+    anchors: list[Anchor]
+    levels: list[np.ndarray]  # for each anchor, as the baseline alone gives them
+    conditions: ConditionEffect | None
+
+
+class Monitoring(NamedTuple):
+    posterior: MonitoringPosterior
+    layout: Layout
+    comparison: Comparison
+    found: list[Explanation]
+    notes: tuple[str, ...] = ()
+
+
+Prepared = TypeVar("Prepared", Calibration, Monitoring)
+
+
+def _enriched(layout: Layout, build: Callable[[Layout], tuple[Prepared, list[State]]]) -> Prepared:
+    """Build, and build again on a larger basis while the reduced model is not good enough."""
+    for _ in range(3):
+        prepared, states = build(layout)
+        missing = missing_modes(layout, states)
+        if missing is None:
+            return prepared
+        extra = missing if layout.extra is None else np.hstack([layout.extra, missing])
+        layout = layout._replace(extra=extra)
+    return prepared._replace(notes=(INACCURATE,))
+
+
+def prepare_calibration(layout: Layout, before: ModalData) -> Calibration:
+    def build(layout: Layout) -> tuple[Calibration, list[State]]:
+        fits = fit_baseline(layout, before)
+        best = fits[0]
+        posterior = CalibrationPosterior(
+            make_problem(layout, Stage.of(before)),
+            best.anchor.error,
+            stack_rivals([fit.z for fit in fits]),
+            best.levels,
+            jax.device_put(level_factor(best.level_precision)),
+        )
+        state = np.asarray(best.anchor.log_stiffness), np.zeros(len(layout.masses.names))
+        return Calibration(posterior, layout, best.anchor), [state]
+
+    return _enriched(layout, build)
+
+
+@quick_jit
+def _answering(problem: Problem, anchor: Anchor) -> Anchor:
+    """The same fitted model, with its response to this problem's earlier survey."""
+    return anchor._replace(response=baseline_model(problem, *anchor[:2]).response)
+
+
+def compare(
+    layout: Layout,
+    before: ModalData | None,
+    after: Stage,
+    reference: Stage | None = None,
+    pooled: float = 1.0,
+) -> Comparison:
+    """`reference` stands in for the baseline survey, whose fit still gives the anchors.
+    Each side is worth `pooled` surveys, whose fleeting errors average out."""
+    if before is None:
+        problem = make_problem(layout, None, after)
+        nominal = Anchor(
+            *jax.device_put((np.zeros(len(layout.ties)), np.zeros(problem.model.fixed.shape))), None
+        )
+        return Comparison(problem, [nominal], [np.asarray(problem.level_mean)], None)
+    fits, baseline = fit_baseline(layout, before), Stage.of(before)
+    anchors, model_error = (
+        [fit.anchor for fit in fits],
+        float(np.exp(np.asarray(fits[0].levels)[0])),
+    )
+    problem = make_problem(layout, baseline, after, model_error)
+    assert problem.before is not None
+    conditions = learn_conditions(
+        baseline.survey, problem.before, channel_map(layout, before), anchors[0]
+    )
+
+    shift, spread = conditions.between(baseline.survey.conditions, after.survey.conditions)
+    if reference is not None:
+        problem = make_problem(layout, reference, after, model_error)
+        anchors = [_answering(problem, anchor) for anchor in anchors]
+        shift, spread = conditions.between(reference.survey.conditions, after.survey.conditions)
+    fleeting = np.isin(Levels._fields, ["survey_error", "gain_drift"])
+    level_mean = np.asarray(problem.level_mean) - fleeting * np.log(pooled) / 2
+    problem = jax.device_put(
+        problem._replace(condition_shift=shift, condition_spread=spread, level_mean=level_mean)
+    )
+    levels = [np.where(fleeting, level_mean, np.append(fit.levels, level_mean[-1])) for fit in fits]
+    return Comparison(problem, anchors, levels, conditions)
+
+
+def prepare_monitoring(
+    layout: Layout,
+    before: ModalData | None,
+    after: Stage,
+    reference: Stage | None = None,
+    pooled: float = 1.0,
+) -> Monitoring:
+    hints: list[np.ndarray] = []
+
+    def build(layout: Layout) -> tuple[Monitoring, list[State]]:
+        comparison = compare(layout, before, after, reference, pooled)
+        problem, anchors = comparison.problem, comparison.anchors
+        found = search(problem, anchors, comparison.levels, hints)
+        if not found:
+            raise InputError(
+                "No state of the model gives the later survey a finite likelihood. Compare its "
+                "modes with the model's, and check the sensors' places and the units."
+            )
+        hints[:] = [explanation.change for explanation in found[:3]]
+        table = tabulate(problem, found)
+        posterior = MonitoringPosterior(
+            problem, stack_rivals(anchors), table, jax.device_put(affinity(found[0]))
+        )
+        count = len(layout.ties)
+        leading = [found[0]] + [e for e in found[1:2] if e.log_evidence > found[0].log_evidence - 1]
+        states = [
+            (
+                np.asarray(anchors[e.anchor].log_stiffness) + e.change[1 : 1 + count],
+                e.change[1 + count :],
+            )
+            for e in leading
+        ]
+        return Monitoring(posterior, layout, comparison, found), states
+
+    return _enriched(layout, build)
