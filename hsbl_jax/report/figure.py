@@ -1,9 +1,12 @@
 """What all plots share: a figure that needs no pyplot, colours, and users' names as labels."""
 
 import io
+import warnings
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
@@ -22,9 +25,7 @@ class Plot(Figure):
         super().__init__(figsize=(width, height), layout="constrained")
 
     def _repr_png_(self) -> bytes:
-        image = io.BytesIO()
-        self.savefig(image, format="png")
-        return image.getvalue()
+        return render(self, "png")
 
     def key(self, handles: Sequence[Artist], labels: Sequence[str], columns: int) -> None:
         """A legend above the axes."""
@@ -34,6 +35,16 @@ class Plot(Figure):
         )
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set(text=label, parse_math=False)
+
+
+def render(figure: Figure, format: Literal["png", "svg"]) -> bytes:
+    """Equal figures give equal bytes. In an SVG, text stays text, for the viewer's own fonts."""
+    image = io.BytesIO()
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "hsbl"}), warnings.catch_warnings():
+        if format == "svg":
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+        figure.savefig(image, format=format, metadata={"Date": None, "Creator": None})
+    return image.getvalue()
 
 
 def short(name: str, longest: int = LONGEST_NAME) -> str:

@@ -157,7 +157,7 @@ def _plot_frequencies(axes: Axes, data: ModalData, hz: np.ndarray, fitted: np.nd
     axes.plot(numbers, fitted / hz - 1, "x", color=BLUE, mew=1.8, label="Fitted")
     reach = max(0.005, *np.abs(axes.get_ylim()))
     axes.set(xlim=(0.5, len(hz) + 0.5), ylim=(-1.1 * reach, 1.1 * reach), xlabel="Mode")
-    axes.set_ylabel("Frequency, from\nthe measured mean")
+    axes.set_ylabel("Difference in\nfrequency")
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=1))
     if len(hz) <= 8:
         axes.set_xticks(numbers, [f"{n}\n{x:.4g} Hz" for n, x in zip(numbers, hz, strict=True)])

@@ -1,0 +1,138 @@
+"""The arguments of `hsbl`. A command's module, and JAX with it, is imported only to run it."""
+
+import argparse
+import math
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from hsbl_jax import __version__
+from hsbl_jax.commands import Status, terminal
+from hsbl_jax.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: terminal.warn([str(message)])
+            return int(_dispatch(argv))
+    except InputError as error:
+        terminal.tell(f"Error: {error}")
+        return int(Status.BAD_INPUT)
+    except MemoryError:
+        terminal.tell("Error: Memory ran out. Use a smaller model, or fewer modes and channels.")
+        return int(Status.BAD_INPUT)
+    except KeyboardInterrupt:
+        terminal.tell("Interrupted.")
+        return int(Status.INTERRUPTED)
+    except BrokenPipeError:
+        return int(Status.CLOSED_PIPE)
+
+
+def _dispatch(argv: Sequence[str] | None) -> Status:
+    parser = _parser()
+    try:
+        arguments = vars(parser.parse_args(argv))
+    except SystemExit as stop:
+        terminal.show("", end="")  # flushes the help, which may meet a closed pipe
+        return Status(int(stop.code or 0))
+    if (command := arguments.pop("command")) is None:
+        terminal.show(parser.format_help(), end="")
+        return Status.SUCCESS
+    return import_module(f"hsbl_jax.commands.{command}").run(**arguments)
+
+
+def _threshold(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is no fraction from 0 to 1. For 5%, give 0.05.")
+    return value
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**32:
+        raise argparse.ArgumentTypeError(f"give a whole number from 0 to {2**32 - 1}.")
+    return int(text)
+
+
+def _file(help: str, **more: Any) -> dict[str, Any]:
+    return dict(type=Path, metavar="FILE", help=help) | more
+
+
+_ARGUMENTS: dict[str, dict[str, Any]] = {
+    "study": _file("the study file", metavar="STUDY"),
+    "folder": _file("where to write (default: here)", metavar="FOLDER", nargs="?", default="."),
+    "records": _file("CSV, XLSX, NumPy, MATLAB or UFF 58", metavar="RECORD", nargs="+"),
+    "--json": dict(action="store_true", help="print JSON in place of text"),
+    "--report": _file(
+        "write an HTML report (with no FILE: report.html)", nargs="?", const="report.html"
+    ),
+    "--csv": _file("write the table as CSV"),
+    "--netcdf": _file("write the draws as NetCDF, for ArviZ"),
+    "--output": _file("the file to write (default: beside the input, and named after it)"),
+    "--state": _file("resume from this file if it exists, and save to it"),
+    "--threshold": dict(
+        type=_threshold,
+        metavar="FRACTION",
+        help="a loss above this is damage (default: the study's, or 0.02)",
+    ),
+    "--method": dict(
+        type=str.lower,
+        help="collapsed, gaussian, student-t or laplace (default: the study's, or collapsed)",
+    ),
+    "--seed": dict(type=_seed, help="equal seeds give equal results (default: the study's, or 0)"),
+    "--sampling-hz": dict(type=float, metavar="HZ", help="the rate, unless the file gives it"),
+    "--channels": dict(
+        nargs="+", metavar="NAME", help="the channels to use, or names for columns that have none"
+    ),
+    "--variable": dict(metavar="NAME", help="the variable or sheet that holds the record"),
+    "--segments": dict(type=int, metavar="N", help="how many to cut from each record"),
+    "--band-hz": dict(type=float, nargs=2, metavar=("LOW", "HIGH"), help="where to look for modes"),
+    "--max-order": dict(type=int, metavar="N", help="the highest model order"),
+}
+
+# Each command is the function `run` in its module of `commands`, and takes these arguments.
+_COMMANDS = {
+    "demo": ("assess a measured laboratory frame, with no input", "--report"),
+    "init": ("write a small study that runs, to edit", "folder"),
+    "check": ("show a study's model against its measured modes, with no sampling", "study"),
+    "identify": (
+        "find modes in accelerations, and write their table and a plot",
+        "records --output --sampling-hz --channels --variable --segments --band-hz --max-order",
+    ),
+    "calibrate": (
+        "fit the model to [before], and save the baseline",
+        "study --output --method --seed",
+    ),
+    "assess": (
+        "find what lost stiffness between [before] and [after]",
+        "study --json --report --csv --netcdf --threshold --method --seed",
+    ),
+    "track": ("follow the losses through [[surveys]]", "study --state --json --report --csv"),
+    "detect": ("show the smallest losses that the sensors would find", "study"),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="hsbl",
+        description="Which parts of a structure lost stiffness, how much, and how sure that is.",
+        epilog=f"Start with `hsbl demo` or `hsbl init`. Exit status: {Status.SUCCESS} success, "
+        f"{Status.BAD_INPUT} bad input, {Status.NOT_CONVERGED} no convergence.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"hsbl {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
+    for name, (job, arguments) in _COMMANDS.items():
+        command = commands.add_parser(
+            name, help=job, description=f"{job[0].upper()}{job[1:]}.", allow_abbrev=False
+        )
+        for argument in arguments.split():
+            command.add_argument(argument, **_ARGUMENTS[argument])
+    return parser

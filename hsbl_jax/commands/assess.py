@@ -1,0 +1,59 @@
+"""`hsbl assess`"""
+
+from json import dumps
+from pathlib import Path
+from typing import Any
+
+from hsbl_jax.assessment.assess import assess
+from hsbl_jax.assessment.baseline import Baseline
+from hsbl_jax.commands import Status, terminal
+from hsbl_jax.commands.cache import keep_compilations
+from hsbl_jax.commands.outputs import as_csv, as_netcdf, write
+from hsbl_jax.commands.studies import checksums, earlier, missing, open_study
+
+
+def run(
+    study: Path,
+    json: bool,
+    report: Path | None,
+    csv: Path | None,
+    netcdf: Path | None,
+    **options: Any,
+) -> Status:
+    opened = open_study(study, {"--report": report, "--csv": csv, "--netcdf": netcdf}, **options)
+    if opened.after is None:
+        raise missing(study, "[after]", "after")
+    before = earlier(opened)
+    if isinstance(before, Baseline) and before.method != opened.method:
+        advice = f"To use its draws, add --method {before.method}."
+        terminal.note([f'The baseline is fitted again, by the method "{opened.method}". {advice}'])
+    keep_compilations()
+    result = assess(
+        opened.model,
+        before,
+        opened.after,
+        opened.method,
+        opened.seed,
+        added_masses=opened.added_masses or None,
+        tied=opened.tied,
+    )
+    figures = result._figures(opened.threshold)
+    # A closed pipe must not cost the files, nor a full disk the printed answer.
+    try:
+        if csv:
+            write(csv, as_csv(list(figures[0]), figures))
+        if netcdf:
+            write(netcdf, as_netcdf(result.to_arviz()))
+        if report:
+            from hsbl_jax.report.page import Source, assessment_page
+
+            source = Source(opened.title, opened.seed, checksums(opened, study), opened.notes)
+            write(report, assessment_page(result, opened.threshold, source))
+    finally:
+        if json:
+            terminal.warn(result.warnings)
+            answer = {"converged": bool(result.converged), "substructures": figures}
+            terminal.show(dumps(answer))
+        else:
+            terminal.show(result.summary(opened.threshold))
+    return Status.of(result.converged)

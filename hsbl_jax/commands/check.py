@@ -1,0 +1,91 @@
+"""`hsbl check`"""
+
+from pathlib import Path
+
+import numpy as np
+
+from hsbl_jax.assessment import text
+from hsbl_jax.assessment.baseline import Baseline, mode_table
+from hsbl_jax.assessment.sampling import numerics
+from hsbl_jax.commands import Status, terminal
+from hsbl_jax.commands.studies import earlier, open_study
+from hsbl_jax.errors import InputError
+from hsbl_jax.files.study import Study
+from hsbl_jax.structure.modal_data import ModalData
+from hsbl_jax.structure.model import StructuralModel
+from hsbl_jax.structure.pairing import compare_modes, frequency_scale
+from hsbl_jax.structure.survey import summarise
+
+LOWEST_MODES = 8
+POOR_MAC, POOR_FREQUENCY = 0.8, 0.2
+
+
+def run(study: Path) -> Status:
+    opened = open_study(study, {})
+    model, before, faults = opened.model, earlier(opened), []
+    surveys = {
+        "[before]": before.data if isinstance(before, Baseline) else before,
+        "[after]": opened.after,
+    }
+    with numerics():
+        terminal.show(_model_text(opened))
+        for label, data in surveys.items():
+            try:
+                if data is not None:
+                    _compare(model, data, label, surveys["[before]"])
+            except InputError as error:
+                faults.append(f"{label}: {error}")
+        if opened.surveys:
+            faults += _read_surveys(opened)
+    for fault in faults:
+        terminal.tell(f"Error: {fault}")
+    return Status.BAD_INPUT if faults else Status.SUCCESS
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def _model_text(study: Study) -> str:
+    model = study.model
+    hz = ", ".join(f"{x:.5g}" for x in model.modes(LOWEST_MODES)[0])
+    return text.paragraphs(
+        [
+            study.title,
+            f"The model has {_count(model.dofs, 'DOF')} and "
+            f"{_count(len(model.names), 'substructure')}. Its lowest modes are at {hz} Hz.",
+        ]
+    )
+
+
+def _compare(model: StructuralModel, data: ModalData, label: str, before: ModalData | None) -> None:
+    tests, modes = data.frequencies_hz.shape
+    channels = f"on {_count(len(data.channels), 'channel')}" if data.channels else "with no shapes"
+    terminal.show(f"\n{label}: {_count(tests, 'test')} of {_count(modes, 'mode')}, {channels}")
+    # The table comes first, since it helps most when the model is then refused.
+    fit = compare_modes(model, data)
+    terminal.show(mode_table(data, {"model": fit}))
+    frequency_scale(model, data)
+    survey = summarise(data, None if data is before else before)
+    terminal.note(survey.notes)
+    poor = (fit.mac < POOR_MAC) | (np.abs(fit.hz / survey.hz - 1) > POOR_FREQUENCY)
+    if poor.any():
+        numbers = text.listing([str(mode + 1) for mode in np.flatnonzero(poor)])
+        advice = "Check the model, and the places and signs of the sensors."
+        terminal.warn([f"In {label}, the model matches mode(s) {numbers} poorly. {advice}"])
+
+
+def _read_surveys(study: Study) -> list[str]:
+    """What is wrong with each survey to track that cannot be used."""
+    faults, known = [], len(study.notes)
+    for survey in study.surveys:
+        try:
+            frequency_scale(study.model, survey.read())
+        except InputError as error:
+            faults.append(f"Survey {survey.name}: {error}")
+    terminal.note(study.notes[known:])
+    terminal.show(
+        f"\n[[surveys]]: {len(study.surveys) - len(faults)} of {len(study.surveys)} can be used. "
+        f"The first is {study.surveys[0].name}, and the last {study.surveys[-1].name}."
+    )
+    return faults

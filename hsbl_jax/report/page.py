@@ -1,0 +1,94 @@
+"""The report: one HTML file that needs no network."""
+
+from base64 import b64encode
+from collections.abc import Callable, Mapping, Sequence
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import jinja2
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from hsbl_jax import __version__
+from hsbl_jax.assessment import convergence, text
+from hsbl_jax.assessment.baseline import mode_rows
+from hsbl_jax.assessment.findings import FLAG_ABOVE, POSSIBLE_ABOVE
+from hsbl_jax.assessment.result import Assessment
+from hsbl_jax.report.figure import render
+from hsbl_jax.report.plots import plot_modes
+
+MOST_SETS, LEAST_PROBABILITY = 8, 0.01
+Table = tuple[list[str], list[list[str]]]
+
+
+class Source(NamedTuple):
+    """Where a result came from."""
+
+    title: str
+    seed: int
+    inputs: Mapping[str, str]  # the SHA-256 of each file
+    notes: Sequence[str] = ()  # what was assumed about them
+    remark: str = ""  # shown below the finding
+
+
+def assessment_page(result: Assessment, threshold: float, source: Source) -> str:
+    return _page(source, threshold, **_assessment(result, threshold))
+
+
+def _page(source: Source, threshold: float, **parts: Any) -> str:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "templates"),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    versions = {"hsbl_jax": __version__, "JAX": version("jax"), "ArviZ": version("arviz")}
+    return templates.get_template("page.html").render(
+        source=source, threshold=f"{100 * threshold:g}%", versions=versions, **parts
+    )
+
+
+def _image(plot: Callable[..., Figure], *arguments: Any) -> str:
+    with style.context("default"):  # a user's matplotlibrc may ask for LaTeX, or a dark theme
+        svg = render(plot(*arguments), "svg")
+    return f"data:image/svg+xml;base64,{b64encode(svg).decode()}"
+
+
+def _assessment(result: Assessment, threshold: float) -> dict[str, Any]:
+    sets = result.damaged_sets(threshold)
+    parts = dict(
+        result=result,
+        findings=result.findings(threshold),
+        warnings=result.warnings,
+        damaged=(result.loss > threshold).any(-1).mean() > POSSIBLE_ABOVE,
+        losses=result._loss_table(threshold),
+        marks=[
+            "likely" if p > FLAG_ABOVE else "possible" if p > POSSIBLE_ABOVE else ""
+            for p in result.damage_probability(threshold)
+        ],
+        masses=result._mass_table() if result.mass_names else None,
+        rivals=[
+            (text.listing(names) or "no damage", text.chance(p), round(100 * p))
+            for rank, (names, p) in enumerate(sets[:MOST_SETS])
+            if p >= LEAST_PROBABILITY or not rank
+        ],
+        loss_plot=_image(result.plot_loss),
+        probability_plot=_image(result.plot_probability),
+        chains=_convergence_table(result),
+        limits=(convergence.LARGEST_R_HAT, convergence.LARGEST_PROBABILITY_ERROR),
+    )
+    if result._baseline_fit is not None:
+        data, fit = result._baseline_fit
+        parts |= dict(
+            modes=mode_rows(data, {"model": fit}), modes_plot=_image(plot_modes, data, fit)
+        )
+    return parts
+
+
+def _convergence_table(result: Assessment) -> Table:
+    judged = result.convergence
+    columns = result.names, judged.r_hat, judged.effective_draws, judged.probability_error
+    return ["substructure", "R-hat", "effective draws", "error of probability"], [
+        [name, f"{r_hat:.3f}", f"{draws:.0f}", f"{error:.3f}"]
+        for name, r_hat, draws, error in zip(*columns, strict=True)
+    ]
