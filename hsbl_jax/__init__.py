@@ -7,12 +7,14 @@ if TYPE_CHECKING:
     from hsbl_jax.assessment.assess import assess
     from hsbl_jax.assessment.baseline import Baseline
     from hsbl_jax.assessment.calibration import calibrate
+    from hsbl_jax.assessment.detection import detectability
     from hsbl_jax.assessment.result import Assessment
     from hsbl_jax.errors import InputError
     from hsbl_jax.kernels.collapsed import CollapsedGibbs
     from hsbl_jax.kernels.paper import GaussianGibbs, StudentTGibbs
     from hsbl_jax.structure.modal_data import ModalData
     from hsbl_jax.structure.model import StructuralModel
+    from hsbl_jax.tracking.tracker import Tracker, track
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,8 +26,11 @@ __all__ = [
     "ModalData",
     "StructuralModel",
     "StudentTGibbs",
+    "Tracker",
     "assess",
     "calibrate",
+    "detectability",
+    "track",
 ]
 
 # Names load on first use, so that `hsbl --help` does not wait for JAX.
@@ -38,8 +43,11 @@ _HOMES = {
     "ModalData": "structure.modal_data",
     "StructuralModel": "structure.model",
     "StudentTGibbs": "kernels.paper",
+    "Tracker": "tracking.tracker",
     "assess": "assessment.assess",
     "calibrate": "assessment.calibration",
+    "detectability": "assessment.detection",
+    "track": "tracking.tracker",
 }
 
 

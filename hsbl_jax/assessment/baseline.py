@@ -1,10 +1,12 @@
 """The calibrated state of a structure."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from hsbl_jax.assessment import archive, text
 from hsbl_jax.assessment.convergence import Convergence, Draws, to_arviz
@@ -74,10 +76,11 @@ class Baseline:
         fits = {"nominal": self.nominal, "without error": self.fit_without_error}
         notes = [f"Method {self.method}: {self.convergence.describe()}."]
         if "model_error" in self.draws:
+            error = text.percent(np.median(self.draws["model_error"]))
             fits["with error"] = self.fit
             notes.insert(
                 0,
-                f"The model error is about {text.percent(np.median(self.draws['model_error']))} of the stiffness.",
+                f"The model error is about {error} of the stiffness.",
             )
         parts = [
             text.paragraphs(self.warnings, "Warning: "),
@@ -119,9 +122,6 @@ class Baseline:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Baseline":
         with FORMAT.read(path) as (header, groups):
-            convergence = groups["convergence"] | {
-                "other_r_hat": float(groups["convergence"]["other_r_hat"])
-            }
             baseline = cls(
                 method=header["method"],
                 names=tuple(header["names"]),
@@ -129,7 +129,7 @@ class Baseline:
                 warnings=list(header["warnings"]),
                 data=archive.restore_survey(groups, header["channels"]),
                 draws=groups["draws"],
-                convergence=Convergence(**convergence),
+                convergence=Convergence.restore(groups["convergence"]),
                 _signature=groups["model"]["signature"],
                 **{name: ModeFit(**groups[name]) for name in FITS},
             )
@@ -163,11 +163,15 @@ def mode_rows(data: ModalData, fits: dict[str, ModeFit]) -> tuple[list[str], lis
     return header, rows
 
 
-def model_signature(model: StructuralModel) -> np.ndarray:
+def energies(matrices: Sequence[sp.csr_array]) -> np.ndarray:
     """Each matrix's energy in three fixed motions. Unlike a checksum, it survives round-off."""
-    motions = np.cos(np.outer(np.arange(1, model.dofs + 1), [1.0, 2.4, 3.9]) ** 1.5)
-    matrices = model.mass, model.stiffness(), *model.parts
+    dofs = matrices[0].shape[0] if matrices else 0
+    motions = np.cos(np.outer(np.arange(1, dofs + 1), [1.0, 2.4, 3.9]) ** 1.5)
     return np.array([(motions * (matrix @ motions)).sum(0) for matrix in matrices])
+
+
+def model_signature(model: StructuralModel) -> np.ndarray:
+    return energies([model.mass, model.stiffness(), *model.parts])
 
 
 def require_same_model(
@@ -175,7 +179,8 @@ def require_same_model(
 ) -> None:
     if model.names != names:
         raise InputError(
-            f"The {what} belongs to another model: its substructures are {text.listing(names[:8])}"
+            f"The {what} belongs to another model: its substructures are "
+            f"{text.listing(names[:8])}"
             f"{' and more' * (len(names) > 8)}, in that order. {remedy}"
         )
     own = model_signature(model)

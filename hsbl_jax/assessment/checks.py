@@ -16,6 +16,7 @@ from hsbl_jax.warmup.setup import shared_channels
 
 LARGE_MODEL_ERROR = 0.1
 LARGE_MISFIT = 0.08  # of a frequency, by K(θ) alone
+DISTRUST = ", so do not trust the probabilities"
 UNEXPLAINED_BELOW = 1e-3  # the predictive p-value
 
 
@@ -100,9 +101,7 @@ def unexplained(
         )
     else:
         return []
-    return [
-        f"No set of substructures explains this survey, so do not trust the probabilities. {culprit}"
-    ]
+    return [f"No set of substructures explains this survey{DISTRUST}. {culprit}"]
 
 
 def wiring_fault(before: ModalData, after: ModalData) -> tuple[float, str]:

@@ -23,6 +23,17 @@ class Convergence(NamedTuple):
     probability_error: np.ndarray  # Monte Carlo standard error; 0 in calibration
     other_r_hat: float  # the worst among the other quantities that were judged
 
+    @classmethod
+    def independent(cls, loss: np.ndarray) -> "Convergence":
+        """For draws that need no chain."""
+        count, probability = loss[..., 0].size, (loss > THRESHOLDS[0]).mean((0, 1))
+        ones = np.ones(len(probability))
+        return cls(ones, count * ones, np.sqrt(probability * (1 - probability) / count), 1.0)
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Any]) -> "Convergence":
+        return cls(**{**arrays, "other_r_hat": float(arrays["other_r_hat"])})
+
     @property
     def worst_r_hat(self) -> float:
         return max(float(self.r_hat.max()), self.other_r_hat)
@@ -33,7 +44,8 @@ class Convergence(NamedTuple):
         return bool(self.worst_r_hat <= LARGEST_R_HAT and precise)
 
     def describe(self) -> str:
-        text = f"R-hat {self.worst_r_hat:.3f}, at least {self.effective_draws.min():.0f} effective draws"
+        draws = self.effective_draws.min()
+        text = f"R-hat {self.worst_r_hat:.3f}, at least {draws:.0f} effective draws"
         error = self.probability_error.max()
         return f"{text}, probabilities known to {error:.3f}" if error else text
 
@@ -100,7 +112,7 @@ def to_arviz(draws: Draws, coordinates: Mapping[str, Sequence[str]]) -> Any:
     import xarray
 
     axis = {"stiffness": ("substructure",), "loss": ("substructure",), "added_mass": ("mass",)}
-    chains, count = draws["stiffness"].shape[:2]
+    chains, count = next(iter(draws.values())).shape[:2]
     posterior = xarray.Dataset(
         {name: (("chain", "draw", *axis.get(name, ())), np.array(x)) for name, x in draws.items()},
         {"chain": range(chains), "draw": range(count)}

@@ -56,7 +56,8 @@ def sentences(loss: np.ndarray, names: Sequence[str], threshold: float) -> list[
         return f"{median} of its stiffness (90% interval {low} to {high})"
 
     found = [
-        f"Damage in {names[j]}, with probability {chance(probability[j])}: it lost {size(loss[:, j])}."
+        f"Damage in {names[j]}, with probability {chance(probability[j])}: "
+        f"it lost {size(loss[:, j])}."
         for j in np.flatnonzero(probability > FLAG_ABOVE)
     ]
     groups = rival_groups(damaged)
@@ -78,6 +79,7 @@ def sentences(loss: np.ndarray, names: Sequence[str], threshold: float) -> list[
         return found
     if anywhere > POSSIBLE_ABOVE:
         return [
-            f"The data cannot rule out damage, nor place it: {counts} somewhere has probability {chance(anywhere)}."
+            f"The data cannot rule out damage, nor place it: "
+            f"{counts} somewhere has probability {chance(anywhere)}."
         ]
     return [f"No damage was found: {counts} anywhere has probability {chance(anywhere)}."]

@@ -20,8 +20,8 @@ class Method(NamedTuple):
 
 METHODS = {
     DEFAULT: Method(CollapsedGibbs, (100, 250), (50, 250)),
-    "gaussian": Method(GaussianGibbs, (1000, 1000), (1000, 1000)),
-    "student-t": Method(StudentTGibbs, (1000, 1000), (1000, 1000)),
+    "gaussian": Method(GaussianGibbs, (1000, 2000), (1000, 2000)),
+    "student-t": Method(StudentTGibbs, (1000, 2000), (1000, 2000)),
     "laplace": Method(LaplaceDraws, (0, 1000), (0, 1000)),
 }
 

@@ -9,9 +9,9 @@ from scipy.special import ndtr, softmax
 from hsbl_jax.assessment.findings import FLAG_ABOVE
 from hsbl_jax.posterior.collapsed.priors import Sites
 from hsbl_jax.posterior.collapsed.site_proposal import Quadratic
+from hsbl_jax.warmup.comparison import Comparison
 from hsbl_jax.warmup.explanations import linearise
 from hsbl_jax.warmup.linear_sets import fit_sets, grow
-from hsbl_jax.warmup.prepare import Comparison
 
 RATE = 0.9
 SURVEYS = 200

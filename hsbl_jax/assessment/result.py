@@ -9,6 +9,7 @@ import numpy as np
 
 from hsbl_jax.assessment import findings, text
 from hsbl_jax.assessment.convergence import Convergence, Draws, to_arviz
+from hsbl_jax.assessment.methods import DEFAULT
 from hsbl_jax.assessment.resolution import Resolution
 from hsbl_jax.errors import InputError
 from hsbl_jax.structure.modal_data import ModalData
@@ -37,6 +38,7 @@ class Assessment:
         names: The substructures, in the order of every array's last axis.
         warnings: Sentences that say why the answer may be wrong. Empty when nothing is amiss.
         draws: Every sampled quantity, as (chain, draw, ...).
+        began: From `track`: the survey at which each flagged loss most likely began.
     """
 
     method: str
@@ -48,6 +50,7 @@ class Assessment:
     mass_names: tuple[str, ...] = field(default=(), repr=False)
     _baseline_fit: tuple[ModalData, ModeFit] | None = field(default=None, repr=False)
     _resolution: Resolution | None = field(default=None, repr=False)
+    began: dict[str, str] = field(default_factory=dict, repr=False)
 
     @property
     def loss(self) -> np.ndarray:
@@ -59,7 +62,7 @@ class Assessment:
         return (self.loss > check_threshold(f)).mean((0, 1))
 
     def damaged_sets(self, f: float = THRESHOLD) -> list[tuple[tuple[str, ...], float]]:
-        """The sets of substructures that lost more than `f`, with their probabilities, best first."""
+        """Sets of substructures that lost more than `f`, with their probabilities, best first."""
         return findings.probable_sets(self._flat_loss > check_threshold(f), self.names)
 
     def findings(self, f: float = THRESHOLD) -> list[str]:
@@ -70,7 +73,8 @@ class Assessment:
             for name, probability, median, _, _ in self._mass_figures
             if probability > findings.POSSIBLE_ABOVE
         ]
-        return findings.sentences(self._flat_loss, self.names, check_threshold(f)) + masses
+        began = [f"The loss in {name} began at survey {when}." for name, when in self.began.items()]
+        return findings.sentences(self._flat_loss, self.names, check_threshold(f)) + began + masses
 
     @property
     def added_mass(self) -> np.ndarray:
@@ -79,7 +83,7 @@ class Assessment:
 
     @property
     def mass_probability(self) -> np.ndarray:
-        """For each added mass, the probability that over a tenth of its typical size came or went."""
+        """For each mass, the probability that over a tenth of its typical size came or went."""
         return (np.abs(self.added_mass) > MASS_THRESHOLD).mean((0, 1))
 
     @cached_property
@@ -95,7 +99,7 @@ class Assessment:
             if p >= 0.01
         ]
         footer = [f"Method {self.method}: {self.convergence.describe()}."]
-        if self._resolution is None:
+        if self.method != DEFAULT:
             footer.append("This method is overconfident when the model is imperfect.")
         parts = [
             text.paragraphs(self.findings(f)),
@@ -153,7 +157,7 @@ class Assessment:
         if self.smallest_loss is not None:
             header.append("smallest detectable")
             for row, smallest in zip(rows, self.smallest_loss, strict=True):
-                row.append(f"{smallest:.0%}" if smallest < 1 else "none")
+                row.append(text.smallest(smallest))
         return header, rows
 
     @property

@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from hsbl_jax import limits
-from hsbl_jax.assessment.convergence import Convergence, Draws
+from hsbl_jax.assessment.convergence import STUCK, Convergence, Draws
 from hsbl_jax.errors import InputError
 from hsbl_jax.kernels import adapter
 from hsbl_jax.kernels.adapter import GibbsState
@@ -24,7 +24,7 @@ from hsbl_jax.posterior.compiling import quick_jit
 from hsbl_jax.posterior.interface import Posterior
 
 CHUNK = 50  # sweeps in one compiled call
-EXTENSION = 16  # sampling goes on to at most this many times the draws asked for
+EXTENSION = 32  # sampling goes on to at most this many times the draws asked for
 BY_CHAIN, SHARED = PartitionSpec("chain"), PartitionSpec()
 LAYOUT = GibbsState(BY_CHAIN, BY_CHAIN, BY_CHAIN, BY_CHAIN, SHARED, SHARED)
 
@@ -126,6 +126,12 @@ def _spread(state: GibbsState, mesh: Mesh) -> GibbsState:
     return GibbsState(*map(place, LAYOUT, state))
 
 
+def _fetch(tree: Any) -> Any:
+    if jax.process_count() > 1:
+        tree = multihost_utils.process_allgather(tree, tiled=True)
+    return jax.device_get(tree)
+
+
 def sample(
     posterior: Posterior, plan: Plan, judge: Callable[[Draws], Convergence], label: str
 ) -> tuple[Draws, Convergence]:
@@ -143,9 +149,7 @@ def sample(
             bar.total = (warmup + -(-wanted // CHUNK)) * CHUNK
             while len(chunks) * CHUNK < bar.total:
                 state, new = _compiled_chunk(mesh)(state)
-                if jax.process_count() > 1:
-                    new = multihost_utils.process_allgather(new, tiled=True)
-                chunks.append(jax.device_get(new))
+                chunks.append(_fetch(new))
                 bar.update(CHUNK)
             kept = chunks[warmup:]
             # A longer run also drops more of its start, in case the warm-up was what fell short.
@@ -155,6 +159,11 @@ def sample(
                 for name in kept[0]
             }
             convergence = judge(draws)
+            # The paper's methods count updates that failed. Such a chain has left the posterior.
+            if (failures := getattr(state.chain, "failures", None)) is not None and _fetch(
+                failures
+            ).any():
+                return draws, convergence._replace(other_r_hat=STUCK)
             if convergence.converged or wanted >= plan.max_samples:
                 return draws, convergence
             wanted = min(2 * wanted, plan.max_samples)

@@ -30,6 +30,10 @@ def percent(share: float) -> str:
     return f"{round(100 * share, 1) + 0.0:.1f}%"
 
 
+def smallest(loss: float) -> str:
+    return f"{loss:.0%}" if loss < 1 else "none"
+
+
 def chance(probability: float) -> str:
     """Never 1.00 or 0.00: a finite sample from an imperfect model proves no certainty."""
     return (

@@ -10,9 +10,8 @@ from hsbl_jax.posterior.eigen_equation import EigenEquation, Repeats
 from hsbl_jax.structure.eigen import make_pencil
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel
+from hsbl_jax.structure.survey import DEFAULT_FREQUENCY_NOISE, DEFAULT_SHAPE_NOISE
 
-# For a survey with hardly any repeats and no stated noise.
-FREQUENCY_NOISE, SHAPE_NOISE = 0.005, 0.02
 # One test alone drives η and ρ to 0, so a stated noise counts as the scatter of this many more.
 STATED_REPEATS = 10
 COPIES = 1e-6  # tests that scatter less than this are copies, not repeats
@@ -58,10 +57,10 @@ def eigen_equation(
         "projected_shapes": np.einsum("mc,mcd->md", weighted, sensors),
         "tests": tests.astype(float),
         "shape_repeats": _repeats(
-            shapes - means, data.shape_noise, SHAPE_NOISE, len(mass) / (counts > 0).sum()
+            shapes - means, data.shape_noise, DEFAULT_SHAPE_NOISE, len(mass) / (counts > 0).sum()
         ),
         # ω² has twice the relative error of a frequency.
-        "frequency_repeats": _repeats(deviations, frequency_noise, FREQUENCY_NOISE, 4.0),
+        "frequency_repeats": _repeats(deviations, frequency_noise, DEFAULT_FREQUENCY_NOISE, 4.0),
         "least_rate": np.float64(error_floor**2),
     }
     return EigenEquation(**fields), scales[:, None, None] * basis
@@ -123,7 +122,7 @@ def _energy_scales(f: np.ndarray, sensors: np.ndarray, shapes: np.ndarray) -> np
     left, strengths, right = np.linalg.svd(sensors * slack[:, None, :], full_matrices=False)
     if not strengths[:, 0].all():
         raise InputError("sensors is zero for every measured channel. Say where each one sits.")
-    gains = strengths / (strengths**2 + (SHAPE_NOISE * strengths[:, :1]) ** 2)
+    gains = strengths / (strengths**2 + (DEFAULT_SHAPE_NOISE * strengths[:, :1]) ** 2)
     phi = slack * np.einsum("mc,mck,mk,mkd->md", shapes, left, gains, right)
     for mode in np.flatnonzero(~phi.any(1))[:1]:
         raise InputError(f"No motion of the model gives shape {mode + 1}. Check sensors.")

@@ -13,7 +13,7 @@ from hsbl_jax.structure.matrices import factor_definite
 
 DENSE_DOFS = 300
 MASSLESS = 1e-13  # a flexibility 1/ω² below this share of the largest is round-off
-RIGID = 1e-11  # strain energy below this share of the terms that sum to it is round-off
+RIGID = 1e-10  # strain energy below this share of the terms that sum to it is round-off
 
 
 class Pencil(NamedTuple):

@@ -16,7 +16,7 @@ from hsbl_jax.structure.memo import remember
 from hsbl_jax.structure.modal_data import ModalData
 
 DEFAULT_FREQUENCY_NOISE = 0.005  # of one test, relative
-DEFAULT_SHAPE_NOISE = 0.03  # length of the error in one test's unit shape
+DEFAULT_SHAPE_NOISE = 0.02  # length of the error in one test's unit shape
 SHARED_DOF = 4  # what the other modes' scatter is worth to one mode's, in tests
 CHANNEL_DOF = 20  # what "all channels are alike" is worth to one channel's scatter
 

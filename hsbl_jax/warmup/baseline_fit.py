@@ -1,4 +1,4 @@
-"""Gauss-Newton fits of (θ_u, G) to the baseline survey, with the error levels chosen by evidence."""
+"""Gauss-Newton fits of (θ_u, G) to the baseline survey, with error levels by evidence."""
 
 from typing import NamedTuple, TypeVar
 
@@ -119,7 +119,7 @@ def fit_baseline(layout: Layout, before: ModalData) -> list[BaselineFit]:
     offsets = rng.standard_normal((STARTS // 2, layout.ties.shape[1]))
     error = np.zeros(problem.model.fixed.shape)
     # Generous errors at first, so that the pairing can still change.
-    levels = np.asarray(problem.level_mean) + np.where(np.asarray(problem.level_sd) > 1, 1.0, 0)
+    levels = np.asarray(problem.level_mean) + np.where(np.asarray(problem.level_sd) > 1.2, 1.0, 0)
     settled: list[BaselineFit] = []
     unsettled: list[tuple[float, BaselineFit]] = []
     for z in [

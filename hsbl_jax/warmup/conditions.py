@@ -4,10 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsbl_jax.posterior.collapsed.likelihood import Anchor, Observed, pair_covariance
+from hsbl_jax.posterior.collapsed.likelihood import pair_covariance
 from hsbl_jax.posterior.collapsed.priors import CONDITION_SD, LEVEL_MEDIANS
 from hsbl_jax.posterior.compiling import quick_jit
-from hsbl_jax.structure.survey import Survey
+from hsbl_jax.structure.memo import remember
+from hsbl_jax.structure.modal_data import ModalData
+from hsbl_jax.structure.survey import summarise
+from hsbl_jax.warmup.baseline_fit import fit_baseline
+from hsbl_jax.warmup.setup import Layout, Stage, channel_map, observe
 
 _pair_covariance = quick_jit(pair_covariance)
 
@@ -20,27 +24,26 @@ class ConditionEffect(NamedTuple):
     slopes: np.ndarray  # (direction, substructure)
     spread: np.ndarray  # (substructure, substructure), a factor of each direction's covariance
 
-    def between(
-        self, first: dict[str, float], second: dict[str, float]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The shift of log θ from one set of conditions to another, and a factor of its
+    def between(self, first: Stage, second: Stage) -> tuple[np.ndarray, np.ndarray]:
+        """The shift of log θ from one survey's conditions to another's, and a factor of its
         covariance. A condition that was not measured varies as it did in the baseline."""
-        known = np.array([name in first and name in second for name in self.names], bool)
-        step = [
-            second[n] - first[n] if have else 0.0 for n, have in zip(self.names, known, strict=True)
-        ]
-        standard = np.array(step) @ self.standardise
-        unknown = float(not known.all())
+        old, new = first.survey.conditions, second.survey.conditions
+        step = np.array([new.get(name, old[name]) - old[name] for name in self.names])
+        unknown = max(first.unknown, second.unknown, any(name not in new for name in self.names))
+        standard = step @ self.standardise
         distance = np.sqrt(standard @ standard + unknown * len(self.slopes))
-        return standard @ self.slopes, np.hstack([distance * self.spread, unknown * self.slopes.T])
+        spread = np.hstack([distance * self.spread, np.sqrt(float(unknown)) * self.slopes.T])
+        return standard @ self.slopes, spread
 
 
-def learn_conditions(
-    survey: Survey, observed: Observed, channels: np.ndarray, anchor: Anchor
-) -> ConditionEffect:
-    count, trend, response = len(anchor.log_stiffness), survey.trend, anchor.response
+@remember(2)
+def learn_conditions(layout: Layout, before: ModalData) -> ConditionEffect:
+    survey, count = summarise(before, None), len(layout.ties)
+    trend, response = survey.trend, fit_baseline(layout, before)[0].anchor.response
     if trend is None or response is None:
         return ConditionEffect((), np.zeros((0, 0)), np.zeros((0, count)), np.zeros((count, 0)))
+    channels = channel_map(layout, before)
+    observed = observe(survey, channels, layout.numbers)
     order = np.argsort(survey.log_eigenvalue)
     slopes = np.einsum("mrc,dmc->dmr", observed.axes, trend.shape[:, order] @ channels)
     slopes[..., 0] = trend.frequency[:, order]

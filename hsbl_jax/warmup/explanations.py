@@ -26,7 +26,7 @@ ROUNDS = 8
 FITS_A_ROUND = 8
 NEGLIGIBLE = 7.0  # log evidence below the best
 # In prior standard deviations. The errors of one survey would swallow any change if let grow.
-USUAL_EXCESS = Levels(np.inf, 0.3, np.inf, 0.7, np.inf, 1.0, 1.0, 2.0)
+USUAL_EXCESS = Levels(np.inf, 0.5, np.inf, 0.7, np.inf, 1.0, 1.0, 2.0)
 
 
 class Linearisation(NamedTuple):

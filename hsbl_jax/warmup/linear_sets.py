@@ -37,7 +37,7 @@ def fit_sets(sites: Sites, local: Quadratic, stand_in: Numbers, cores: np.ndarra
     covariance = np.linalg.inv(precision)
     mean = np.einsum("sij,...sj->...si", covariance, linear)
     sd = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
-    positive = (np.exp(sites.log_weight) * (sites.scale > 0)).sum(1)[cores]
+    positive = sites.positive_share()[cores]
     sided = np.log(2 * (1 - positive + (2 * positive - 1) * ndtr(mean / sd)))
     count = sites.group[cores].sum(1)
     which = gammaln(SHARE[0] + count) + gammaln(SHARE[1] + sites.group.sum(0) - count)

@@ -8,16 +8,14 @@ import numpy as np
 
 from hsbl_jax.errors import InputError
 from hsbl_jax.posterior.collapsed.calibration import CalibrationPosterior
-from hsbl_jax.posterior.collapsed.likelihood import Anchor, Problem, baseline_model
+from hsbl_jax.posterior.collapsed.likelihood import Anchor
 from hsbl_jax.posterior.collapsed.monitoring import MonitoringPosterior
-from hsbl_jax.posterior.collapsed.priors import Levels
-from hsbl_jax.posterior.compiling import quick_jit
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.warmup.accuracy import State, missing_modes
 from hsbl_jax.warmup.baseline_fit import fit_baseline, level_factor, stack_rivals
-from hsbl_jax.warmup.conditions import ConditionEffect, learn_conditions
+from hsbl_jax.warmup.comparison import Comparison, Reference, compare
 from hsbl_jax.warmup.explanations import Explanation, affinity, search, tabulate
-from hsbl_jax.warmup.setup import Layout, Stage, channel_map, make_problem
+from hsbl_jax.warmup.setup import Layout, Stage, make_problem
 
 INACCURATE = (
     "The reduced model does not reproduce the full one at the fitted stiffness, so sizes may be "
@@ -30,15 +28,6 @@ class Calibration(NamedTuple):
     layout: Layout
     anchor: Anchor
     notes: tuple[str, ...] = ()
-
-
-class Comparison(NamedTuple):
-    """Two surveys set side by side, before any search."""
-
-    problem: Problem
-    anchors: list[Anchor]
-    levels: list[np.ndarray]  # for each anchor, as the baseline alone gives them
-    conditions: ConditionEffect | None
 
 
 class Monitoring(NamedTuple):
@@ -81,63 +70,13 @@ def prepare_calibration(layout: Layout, before: ModalData) -> Calibration:
     return _enriched(layout, build)
 
 
-@quick_jit
-def _answering(problem: Problem, anchor: Anchor) -> Anchor:
-    """The same fitted model, with its response to this problem's earlier survey."""
-    return anchor._replace(response=baseline_model(problem, *anchor[:2]).response)
-
-
-def compare(
-    layout: Layout,
-    before: ModalData | None,
-    after: Stage,
-    reference: Stage | None = None,
-    pooled: float = 1.0,
-) -> Comparison:
-    """`reference` stands in for the baseline survey, whose fit still gives the anchors.
-    Each side is worth `pooled` surveys, whose fleeting errors average out."""
-    if before is None:
-        problem = make_problem(layout, None, after)
-        nominal = Anchor(
-            *jax.device_put((np.zeros(len(layout.ties)), np.zeros(problem.model.fixed.shape))), None
-        )
-        return Comparison(problem, [nominal], [np.asarray(problem.level_mean)], None)
-    fits, baseline = fit_baseline(layout, before), Stage.of(before)
-    anchors, model_error = (
-        [fit.anchor for fit in fits],
-        float(np.exp(np.asarray(fits[0].levels)[0])),
-    )
-    problem = make_problem(layout, baseline, after, model_error)
-    assert problem.before is not None
-    conditions = learn_conditions(
-        baseline.survey, problem.before, channel_map(layout, before), anchors[0]
-    )
-
-    shift, spread = conditions.between(baseline.survey.conditions, after.survey.conditions)
-    if reference is not None:
-        problem = make_problem(layout, reference, after, model_error)
-        anchors = [_answering(problem, anchor) for anchor in anchors]
-        shift, spread = conditions.between(reference.survey.conditions, after.survey.conditions)
-    fleeting = np.isin(Levels._fields, ["survey_error", "gain_drift"])
-    level_mean = np.asarray(problem.level_mean) - fleeting * np.log(pooled) / 2
-    problem = jax.device_put(
-        problem._replace(condition_shift=shift, condition_spread=spread, level_mean=level_mean)
-    )
-    levels = [np.where(fleeting, level_mean, np.append(fit.levels, level_mean[-1])) for fit in fits]
-    return Comparison(problem, anchors, levels, conditions)
-
-
 def prepare_monitoring(
-    layout: Layout,
-    before: ModalData | None,
-    after: Stage,
-    reference: Stage | None = None,
-    pooled: float = 1.0,
+    layout: Layout, before: ModalData | None, after: Stage, reference: Reference | None = None
 ) -> Monitoring:
     hints: list[np.ndarray] = []
 
     def build(layout: Layout) -> tuple[Monitoring, list[State]]:
-        comparison = compare(layout, before, after, reference, pooled)
+        comparison = compare(layout, before, after, reference)
         problem, anchors = comparison.problem, comparison.anchors
         found = search(problem, anchors, comparison.levels, hints)
         if not found:

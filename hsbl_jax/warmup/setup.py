@@ -149,6 +149,7 @@ class Stage(NamedTuple):
 
     data: ModalData
     survey: Survey
+    unknown: float = 0.0  # the share of the pooled surveys whose conditions were not measured
 
     @classmethod
     def of(cls, data: ModalData, earlier: ModalData | None = None) -> "Stage":
@@ -166,10 +167,9 @@ def make_problem(
         else observe(stage.survey, channel_map(layout, stage.data), layout.numbers)
         for stage in (before, after)
     )
-    level_sd = priors.Levels(*[priors.LEVEL_LOG_SD] * len(priors.LEVEL_MEDIANS))._replace(
+    level_sd = priors.LEVEL_LOG_SD._replace(
         frequency_noise=max(survey.frequency_noise.doubt for survey in surveys),
         shape_noise=max((s.shape_noise.doubt for s in surveys if s.shape_count.any()), default=0.1),
-        damage_error=priors.DAMAGE_ERROR_LOG_SD,
     )
     medians = priors.LEVEL_MEDIANS
     medians = medians._replace(damage_error=float(np.hypot(medians.damage_error, model_error)))

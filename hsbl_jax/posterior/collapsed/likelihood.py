@@ -84,7 +84,7 @@ def whiten(linear: LinearModel, covariance: Square) -> Whitened:
 
 
 def pair_covariance(a: Array, v: Array, b: Array, u: Array) -> Square:
-    """Cov(aᵀG v, bᵀG u) = [(a·b)(v·u) + (a·u)(v·b)] / 2, for a symmetric Gaussian G of unit size."""
+    """Cov(aᵀG v, bᵀG u) = [(a·b)(v·u) + (a·u)(v·b)] / 2, for a symmetric Gaussian G with σ = 1."""
     direct = jnp.einsum("irn,jsn->irjs", a, b) * (v @ u.T)[:, None, :, None]
     crossed = (a @ u.T)[..., None] * jnp.einsum("in,jsn->ijs", v, b)[:, None]
     return ((direct + crossed) / 2).reshape(a.shape[0] * a.shape[1], -1)

@@ -26,9 +26,11 @@ class Levels(NamedTuple):
     damage_error: float  # σ of G′, the error in how damage acts. Calibration has none
 
 
+# The median of damage_error grows with the baseline's model error, and the two factors on the
+# scatter take their widths from the surveys. A survey error of several percent would be the very
+# change that is looked for, so its prior is narrower than those of the lasting errors.
 LEVEL_MEDIANS = Levels(0.02, 0.002, 0.01, 0.001, 0.01, 1.0, 1.0, 0.02)
-LEVEL_LOG_SD = 1.5  # but the two factors on the scatter take the survey's own doubt
-DAMAGE_ERROR_LOG_SD = 0.7  # about a median that grows with the baseline's model error
+LEVEL_LOG_SD = Levels(1.5, 1.0, 1.5, 1.5, 1.5, 0.1, 0.1, 0.7)
 
 
 class Sites(NamedTuple):
@@ -51,6 +53,19 @@ class Sites(NamedTuple):
         count, size = active @ self.group, self.group.sum(0)
         which = gammaln(SHARE[0] + count) + gammaln(SHARE[1] + size - count)
         return which.sum() + jnp.where(active, self.log_slab(change), 0).sum()
+
+    def positive_share(self) -> np.ndarray:
+        return (np.exp(self.log_weight) * (np.asarray(self.scale) > 0)).sum(1)
+
+    def draw_prior(self, rng: np.random.Generator, size: tuple[int, ...]) -> np.ndarray:
+        """Changes (*size, site)."""
+        scale, group = np.asarray(self.scale), np.asarray(self.group)
+        share = rng.beta(*SHARE, (*size, 2)) @ group.T + 1 - group.sum(1)
+        component = (np.asarray(self.log_weight) + rng.gumbel(size=(*size, *scale.shape))).argmax(
+            -1
+        )
+        slab = scale[np.arange(len(scale)), component] * np.abs(rng.standard_normal(share.shape))
+        return np.where(rng.random(share.shape) < share, slab, 0.0)
 
     def precision(self, change: Float[Array, " site"]) -> Float[Array, " site"]:
         """That of the normal which stands in for the slab near this change."""

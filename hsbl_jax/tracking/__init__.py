@@ -1,0 +1,1 @@
+"""Many surveys of one structure, with the evidence added up over time."""
