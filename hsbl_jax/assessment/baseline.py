@@ -189,5 +189,6 @@ def require_same_model(
         labels = ["the mass", "the whole stiffness", *map(repr, names)]
         changed = [label for label, flag in zip(labels, differs, strict=True) if flag]
         raise InputError(
-            f"The {what} belongs to another model: it differs in {text.listing(changed[:4])}. {remedy}"
+            f"The {what} belongs to another model: "
+            f"it differs in {text.listing(changed[:4])}. {remedy}"
         )

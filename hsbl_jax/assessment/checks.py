@@ -10,7 +10,7 @@ from hsbl_jax.assessment.convergence import Draws
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.pairing import ModeFit, pairing_cost
 from hsbl_jax.structure.survey import summarise
-from hsbl_jax.warmup.explanations import linearise, usual_levels
+from hsbl_jax.warmup.explanations import core_covariance, linearise, usual_levels
 from hsbl_jax.warmup.prepare import Monitoring
 from hsbl_jax.warmup.setup import shared_channels
 
@@ -77,8 +77,7 @@ def predictive_p_value(monitoring: Monitoring) -> tuple[float, np.ndarray]:
         core = list(found.core)
         # The sizes were fitted under looser errors, so let them settle under these.
         slope = (at.local.linear - at.local.precision @ found.change)[core]
-        precision = at.local.precision[np.ix_(core, core)] + np.diag(at.stand_in[core])
-        squares = (at.surprise**2).sum() - slope @ np.linalg.solve(precision, slope)
+        squares = (at.surprise**2).sum() - slope @ core_covariance(at, core) @ slope
         p_value = chdtrc(max(used.sum() - len(core), 1), max(squares, 0))
         outcomes.append((float(np.nan_to_num(p_value)), (at.surprise**2).sum(1) / used.sum(1)))
     return max(outcomes, key=lambda outcome: outcome[0])

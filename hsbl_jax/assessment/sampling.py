@@ -24,7 +24,7 @@ from hsbl_jax.posterior.compiling import quick_jit
 from hsbl_jax.posterior.interface import Posterior
 
 CHUNK = 50  # sweeps in one compiled call
-EXTENSION = 32  # sampling goes on to at most this many times the draws asked for
+EXTENSION = 16  # sampling goes on to at most this many times the draws asked for
 BY_CHAIN, SHARED = PartitionSpec("chain"), PartitionSpec()
 LAYOUT = GibbsState(BY_CHAIN, BY_CHAIN, BY_CHAIN, BY_CHAIN, SHARED, SHARED)
 

@@ -77,6 +77,10 @@ def usual_levels(problem: Problem, levels: np.ndarray) -> np.ndarray:
     return np.minimum(levels, mean + np.array(USUAL_EXCESS) * sd)
 
 
+def core_covariance(at: Linearisation, sites: list[int]) -> np.ndarray:
+    return np.linalg.inv(at.local.precision[np.ix_(sites, sites)] + np.diag(at.stand_in[sites]))
+
+
 class _Search:
     """Alternates between ranking sets on a linearisation and fitting the best of them."""
 
@@ -97,7 +101,8 @@ class _Search:
         self.expand()
         self.try_heavy_losses()
         self.expand()
-        return list(self.found.values())
+        polished = (self.polish(found) for found in self.ranked()[:2] if len(found.core) > 1)
+        return [*self.found.values(), *filter(None, polished)]
 
     def ranked(self) -> list[Explanation]:
         return sorted(self.found.values(), key=lambda found: -found.log_evidence)
@@ -119,6 +124,23 @@ class _Search:
             ]
             for _, core, change in [s for s in close if s.core not in self.found][:FITS_A_ROUND]:
                 self.fit(core, base.change + np.clip(change - base.change, -0.7, 0.7), base.levels)
+
+    def polish(self, found: Explanation) -> Explanation | None:
+        """A higher point nearby, if there is one. Gauss-Newton is blind to the change of the
+        covariance with the sizes, which matters where two modes cross."""
+        sites, local = list(found.core), found.at.local
+        covariance = core_covariance(found.at, sites)
+        change, height = found.change, float(found.at.log_density)
+        for column in (covariance / np.sqrt(np.diagonal(covariance))).T[1:]:
+            step = 1.3 * np.bincount(sites, column, self.size)
+            for trial in (change + step, change - step):
+                if (value := float(self.linearise(trial, found.levels).log_density)) > height:
+                    change, height = trial, value
+                    break
+        gain = height - float(found.at.log_density)
+        moved = local._replace(linear=local.linear + local.precision @ (change - found.change))
+        at, evidence = found.at._replace(local=moved), found.log_evidence + gain
+        return found._replace(log_evidence=evidence, change=change, at=at) if gain > 0 else None
 
     def try_heavy_losses(self) -> None:
         """A heavy loss reorders the modes, so no linearisation of the intact state points to it."""
@@ -150,9 +172,7 @@ class _Search:
             at = self.linearise(change, levels)
             if not np.isfinite(at.log_density + at.level_step.sum()):
                 return
-            covariance = np.linalg.inv(
-                at.local.precision[np.ix_(sites, sites)] + np.diag(at.stand_in[sites])
-            )
+            covariance = core_covariance(at, sites)
             step = covariance @ at.local.linear[sites] - change[sites]
             sd = np.sqrt(np.diagonal(covariance))
             gain = (

@@ -102,16 +102,13 @@ def respond(
     paired = _assign(pairing_cost(frequency_misfit(flexibility), mac))
     paired = jnp.where(has_shape.any(), paired, jnp.sort(paired)[::-1])
     chosen = (paired[:, None] == jnp.arange(low)).astype(float)
-    gap = 1 - flexibility / flexibility[paired, None]
-    resonance = (1 - chosen) * jnp.sign(gap) / jnp.hypot(gap, CLOSE_MODES * (1 - gap))
 
-    variance = mix = jnp.zeros_like(chosen)
+    freedom = mix = jnp.zeros_like(chosen)
     if crossing is not None:
-        variance = _mixing_variance(model, crossing, vectors, strength, paired, gap)
-        variance *= (1 - chosen) * has_shape[:, None]
-        resonance /= jnp.sqrt(1 + variance)  # the linear term means nothing where mixing is free
-        variance /= 1 + variance
-        mix = _fit_mixing(seen, chosen, variance)
+        freedom = _mixing_variance(model, crossing, vectors, strength, paired, flexibility)
+        freedom *= (1 - chosen) * has_shape[:, None]
+        mix = _fit_mixing(seen, chosen, freedom / (1 + freedom))
+    variance = freedom / (1 + freedom)  # an angle has a limit
     size = jnp.sqrt(1 + (mix**2).sum(1, keepdims=True))
     blend = (chosen + mix) / size
     shape = (seen * blend[:, None]).sum(-1)
@@ -130,6 +127,9 @@ def respond(
     angles = mix * jnp.arctan(tangent) / tangent
 
     # The resolvent: every coordinate responds statically, and the low modes add their resonance.
+    gap = 1 - flexibility / own
+    resonance = (1 - chosen) * jnp.sign(gap) / jnp.hypot(gap, CLOSE_MODES * (1 - gap))
+    resonance /= 1 + freedom  # the linear term means nothing where mixing is free
     moved = -(observed.axes @ static + (seen * (resonance - 1)[:, None]) @ vectors)
     moved -= shape[..., None] * (shape[..., None] * moved).sum(1, keepdims=True)  # unit length
     a = jnp.where(is_frequency[:, None], (v * rate)[:, None], moved / length[..., None])
@@ -172,7 +172,7 @@ def _mixing_variance(
     vectors: Array,
     strength: Array,
     paired: Array,
-    gap: Array,
+    flexibility: Array,
 ) -> Float[Array, "mode low"]:
     """The variance of the angle between two modes that the linear theory misses.
 
@@ -185,7 +185,8 @@ def _mixing_variance(
     # Four standard deviations: a crossing that is not allowed for is taken for damage.
     doubt = crossing.doubt**2 * (4**2 * unknown + touched**2) + CLOSE_MODES**2
     coupling = touched[paired, None] * touched + (CLOSE_MODES / 2) ** 2
-    distance = gap**2 / (1 - gap) + TINY
+    own = flexibility[paired, None]
+    distance = (own - flexibility) ** 2 / (own * flexibility) + TINY  # the relative gap, squared
     reach = (doubt[paired, None] + doubt) / distance
     return coupling / distance * reach**3 / (1 + reach)
 
