@@ -46,6 +46,14 @@ class Point(NamedTuple):
     local: Normal  # the conditional of z on the linearisation here
 
 
+class Hastings(NamedTuple):
+    """log q(back) / q(forth) for each kind of move."""
+
+    jump_mixture: Float[Array, ""]
+    local_proposal: Float[Array, ""]
+    level_proposal: Float[Array, ""]
+
+
 class Chain(NamedTuple):
     point: Point
     log_step: Float[Array, ""]
@@ -116,7 +124,14 @@ class CalibrationPosterior(eqx.Module):
         def mixture(z: Array) -> Array:
             return jax.nn.logsumexp(jax.vmap(Normal.log_density, (0, None))(self.fits, z))
 
-        jump_ratio = mixture(point.z) - mixture(z)
-        local_ratio = new.local.towards(z, step).log_density(point.z) - forward.log_density(z)
-        ratio = jnp.stack([jump_ratio, local_ratio, level_ratio])[kind]
-        return accept(choices[2], ratio + new.log_density - point.log_density, new, point)
+        terms = Hastings(
+            jump_mixture=mixture(point.z) - mixture(z),
+            local_proposal=new.local.towards(z, step).log_density(point.z) - forward.log_density(z),
+            level_proposal=level_ratio,
+        )
+        ratio = self.correction(terms, kind) + new.log_density - point.log_density
+        return accept(choices[2], ratio, new, point)
+
+    def correction(self, terms: Hastings, kind: Int[Array, ""]) -> Float[Array, ""]:
+        """What the proposal adds to the log of the acceptance ratio."""
+        return jnp.stack(terms)[kind]

@@ -53,6 +53,16 @@ class Point(NamedTuple):
     as_built: Quadratic  # the mean (`linear`) and I − covariance (`precision`) of z
 
 
+class Hastings(NamedTuple):
+    """The terms of log q(back) / q(forth). Those of the other kinds of move are 0."""
+
+    jump_mixture: Float[Array, ""] | float = 0.0
+    level_jacobian: Float[Array, ""] | float = 0.0  # of the levels that a jump carries along
+    local_proposal: Float[Array, ""] | float = 0.0
+    toggle_choice: Float[Array, ""] | float = 0.0
+    level_proposal: Float[Array, ""] | float = 0.0
+
+
 class Chain(NamedTuple):
     point: Point
     log_stiffness: Float[Array, " substructure"]  # log θ_u
@@ -162,17 +172,27 @@ class MonitoringPosterior(eqx.Module):
             Position(anchor, change, jnp.stack([carried, here.levels, moved])[kind])
         )
 
-        def jump_ratio() -> Array:
+        def of_jump() -> Hastings:
             mixture = jax.nn.logsumexp(self._log_mixture(new.position, width))
-            return jax.nn.logsumexp(nearby) - mixture + jnp.log(stretch).sum()
+            return Hastings(
+                jump_mixture=jax.nn.logsumexp(nearby) - mixture,
+                level_jacobian=jnp.log(stretch).sum(),
+            )
 
-        def local_ratio() -> Array:
+        def of_local() -> Hastings:
             choice = self._log_toggle(toggled, change) - self._log_toggle(toggled, here.change)
-            return log_proposal(sites, local(new), here.change) - forward + choice
+            back = log_proposal(sites, local(new), here.change)
+            return Hastings(local_proposal=back - forward, toggle_choice=choice)
 
-        ratio = jax.lax.switch(kind, [jump_ratio, local_ratio, lambda: level_ratio])
-        ratio = jnp.where(started, ratio, 0) + new.log_density - point.log_density
+        terms = jax.lax.switch(
+            kind, [of_jump, of_local, lambda: Hastings(level_proposal=level_ratio)]
+        )
+        ratio = jnp.where(started, self.correction(terms), 0) + new.log_density - point.log_density
         return accept(choices[6], ratio, new, point)
+
+    def correction(self, terms: Hastings) -> Float[Array, ""]:
+        """What the proposal adds to the log of the acceptance ratio."""
+        return jnp.asarray(sum(terms))
 
     def _log_mixture(self, position: Position, width: Array) -> Float[Array, " explanation"]:
         """Each explanation's share of the density with which a jump would propose these sites."""
