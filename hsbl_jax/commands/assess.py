@@ -6,6 +6,7 @@ from typing import Any
 
 from hsbl_jax.assessment.assess import assess
 from hsbl_jax.assessment.baseline import Baseline
+from hsbl_jax.assessment.result import Assessment
 from hsbl_jax.commands import Status, terminal
 from hsbl_jax.commands.cache import keep_compilations
 from hsbl_jax.commands.outputs import as_csv, as_netcdf, write
@@ -37,11 +38,10 @@ def run(
         added_masses=opened.added_masses or None,
         tied=opened.tied,
     )
-    figures = result._figures(opened.threshold)
     # A closed pipe must not cost the files, nor a full disk the printed answer.
     try:
         if csv:
-            write(csv, as_csv(list(figures[0]), figures))
+            write(csv, as_csv(result._figures(opened.threshold)))
         if netcdf:
             write(netcdf, as_netcdf(result.to_arviz()))
         if report:
@@ -52,8 +52,12 @@ def run(
     finally:
         if json:
             terminal.warn(result.warnings)
-            answer = {"converged": bool(result.converged), "substructures": figures}
-            terminal.show(dumps(answer))
+            terminal.show(dumps(answer(result, opened.threshold)))
         else:
             terminal.show(result.summary(opened.threshold))
     return Status.of(result.converged)
+
+
+def answer(result: Assessment, threshold: float) -> dict[str, Any]:
+    """The JSON. Users' programs rely on its keys."""
+    return {"converged": bool(result.converged), "substructures": result._figures(threshold)}

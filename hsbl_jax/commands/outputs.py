@@ -66,9 +66,9 @@ def write(path: Path, content: str | bytes) -> None:
     terminal.tell(f"Wrote {path}")
 
 
-def as_csv(header: Sequence[str], records: Iterable[Mapping[str, Any]]) -> str:
+def as_csv(records: Sequence[Mapping[str, Any]]) -> str:
     text = io.StringIO()
-    writer = csv.DictWriter(text, header)
+    writer = csv.DictWriter(text, list(records[0]))
     writer.writeheader()
     for record in records:
         writer.writerow({k: text_cell(x) if isinstance(x, str) else x for k, x in record.items()})

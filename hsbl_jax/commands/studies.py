@@ -27,7 +27,7 @@ def open_study(path: Path, outputs: Mapping[str, Path | None], **options: Any) -
 
 
 def missing(path: Path, table: str, what: str) -> InputError:
-    return InputError(f'{path} has no {table}. Add that line, and below it modes = "{what}.csv".')
+    return InputError(f'{path} has no {table}. Add one, with a line such as modes = "{what}.csv".')
 
 
 def earlier(study: Study) -> ModalData | Baseline | None:

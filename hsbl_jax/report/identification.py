@@ -6,8 +6,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hsbl_jax.files.identification import Identification
+from hsbl_jax.report.figure import BLUE, GUIDE, RUST, Plot, short
 
-KEPT, DROPPED, GUIDE = "#1f5fa8", "#b3541e", "#c9ced6"
+KEPT, DROPPED = BLUE, RUST
 SHAPES_A_ROW = 4
 MOST_NAMES = 16  # more channels than this are numbered
 
@@ -17,7 +18,7 @@ def plot_identification(result: Identification) -> Figure:
     hz = np.nanmean(result.modes.frequencies_hz, 0)
     rows = -(-len(hz) // SHAPES_A_ROW)
     heights = [5, 0.6 + 1.7 * rows]
-    figure = Figure(figsize=(10, sum(heights)), layout="constrained")
+    figure = Plot(sum(heights), 10)
     grid = figure.add_gridspec(2, height_ratios=heights)
     upper, lower = map(figure.add_subfigure, (grid[0], grid[1]))
     spectrum, poles = upper.subplots(2, sharex=True)
@@ -66,6 +67,6 @@ def _plot_shapes(axes: Axes, result: Identification, mode: int, named: bool) -> 
     axes.plot(places, shapes.T, ".-", color=KEPT, alpha=0.4, linewidth=0.8)
     axes.set(ylim=(-1.25, 1.25), yticks=[-1, 0, 1])
     if len(places) <= MOST_NAMES:
-        names = [name if len(name) < 20 else f"{name[:18]}…" for name in result.modes.channels]
+        names = [short(name, 20) for name in result.modes.channels]
         axes.set_xticks(places, names, rotation=90, fontsize="small", parse_math=False)
     axes.tick_params(labelbottom=named)

@@ -13,9 +13,12 @@ from hsbl_jax import __version__
 from hsbl_jax.assessment import convergence, text
 from hsbl_jax.assessment.baseline import mode_rows
 from hsbl_jax.assessment.findings import FLAG_ABOVE, POSSIBLE_ABOVE
+from hsbl_jax.assessment.methods import DEFAULT
 from hsbl_jax.assessment.result import Assessment
 from hsbl_jax.report.figure import render
 from hsbl_jax.report.plots import plot_modes
+from hsbl_jax.report.timeline import plot_timeline, recent_surveys, set_aside, tally
+from hsbl_jax.tracking.state import Record
 
 MOST_SETS, LEAST_PROBABILITY = 8, 0.01
 Table = tuple[list[str], list[list[str]]]
@@ -31,11 +34,18 @@ class Source(NamedTuple):
     remark: str = ""  # shown below the finding
 
 
-def assessment_page(result: Assessment, threshold: float, source: Source) -> str:
-    return _page(source, threshold, **_assessment(result, threshold))
-
-
-def _page(source: Source, threshold: float, **parts: Any) -> str:
+def assessment_page(
+    result: Assessment, threshold: float, source: Source, history: Sequence[Record] = ()
+) -> str:
+    """With a tracker's `history`, the page has a timeline."""
+    parts = _assessment(result, threshold)
+    if history:
+        parts |= dict(
+            timeline_plot=_image(plot_timeline, history, result.names),
+            tally=tally(history),
+            surveys=recent_surveys(history, result.names),
+            set_aside=[set_aside(record) for record in history if record.set_aside is not None],
+        )
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "templates"),
         autoescape=True,
@@ -58,6 +68,7 @@ def _assessment(result: Assessment, threshold: float) -> dict[str, Any]:
     sets = result.damaged_sets(threshold)
     parts = dict(
         result=result,
+        default_method=result.method == DEFAULT,
         findings=result.findings(threshold),
         warnings=result.warnings,
         damaged=(result.loss > threshold).any(-1).mean() > POSSIBLE_ABOVE,

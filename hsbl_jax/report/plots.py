@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from hsbl_jax.assessment.text import percent
 from hsbl_jax.errors import InputError, suggest
-from hsbl_jax.report.figure import BLUE, COLOURS, GREY, GUIDE, RUST, Plot, largest, short
+from hsbl_jax.report.figure import BLUE, GREY, GUIDE, RUST, Plot, draw_curves, largest, short
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.pairing import ModeFit
 from hsbl_jax.structure.survey import summarise
@@ -27,19 +27,9 @@ def plot_probability(loss: np.ndarray, names: Sequence[str]) -> Figure:
     loss = np.sort(loss.reshape(-1, len(names)), 0)
     fractions = np.linspace(0, np.clip(1.15 * np.quantile(loss, 0.99, 0).max(), 0.1, 1), 201)
     curves = 1 - np.array([np.searchsorted(x, fractions, "right") for x in loss.T]) / len(loss)
-    named = largest(curves.sum(1), len(COLOURS))
-    labels = [short(names[j]) for j in named]
-    columns = 4 if max(map(len, labels)) <= 13 else 2
-    figure = Plot(3.2 + 0.22 * (len(labels) // columns))
+    figure = Plot(3.3)
     axes = figure.subplots()
-    handles = [
-        axes.plot(fractions, curves[j], color=colour, linestyle=style, linewidth=1.8)[0]
-        for j, colour, style in zip(named, COLOURS, ("-", "--", "-.", ":") * 2, strict=False)
-    ]
-    if len(others := np.delete(curves, named, 0)):
-        handles.append(axes.plot(fractions, others.T, color=GUIDE, linewidth=0.8, zorder=1)[0])
-        labels.append(f"{len(others)} more")
-    figure.key(handles, labels, columns)
+    figure.name_curves(draw_curves(axes, fractions, curves, curves.sum(1)), names, {})
     axes.set(xlim=(0, fractions[-1]), ylim=(-0.02, 1.02))
     axes.set(xlabel="Loss of stiffness", ylabel="Probability of a larger loss")
     axes.xaxis.set_major_locator(MaxNLocator(steps=[1, 2, 5, 10]))
@@ -98,7 +88,7 @@ def plot_pairs(
         if column == row:
             # Draws that differ only by round-off leave no room for bins.
             span = draws[:, x].min() - 1e-3, draws[:, x].max() + 1e-3
-            axes.hist(draws[:, x], 30, span, color=BLUE, histtype="stepfilled")
+            axes.hist(draws[:, x], 30, range=span, color=BLUE, histtype="stepfilled")
             axes.set_yticks([])
         else:
             axes.plot(points[:, x], points[:, y], ".", color=BLUE, markersize=3, alpha=0.25)
