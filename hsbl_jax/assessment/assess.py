@@ -82,9 +82,11 @@ def assess(
         max_samples=max_samples,
         progress=progress,
     )
-    plan = make_plan(chosen.monitoring, seed, **lengths)
     require_type(model, StructuralModel, "model")
     require_type(after, ModalData, "after")
+    # Few data leave a broad, lopsided posterior that needs long chains, but their sweeps are cheap.
+    few = method == DEFAULT and after.frequencies_hz.shape[1] * max(len(after.channels), 1) <= 40
+    plan = make_plan(chosen.monitoring, seed, **lengths, extension=32 if few else 8)
     baseline = None if before is None else as_baseline(before, tied)
     with numerics():
         if baseline is not None:

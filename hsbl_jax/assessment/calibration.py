@@ -40,7 +40,14 @@ def calibrate(
     """
     chosen = find_method(method)
     plan = make_plan(
-        chosen.calibration, seed, num_chains, num_warmup, num_samples, max_samples, progress
+        chosen.calibration,
+        seed,
+        num_chains,
+        num_warmup,
+        num_samples,
+        max_samples,
+        progress,
+        extension=16,
     )
     require_type(before, ModalData, "before")
     kernel = chosen.kernel(model, tied=tied)

@@ -24,7 +24,6 @@ from hsbl_jax.posterior.compiling import quick_jit
 from hsbl_jax.posterior.interface import Posterior
 
 CHUNK = 50  # sweeps in one compiled call
-EXTENSION = 16  # sampling goes on to at most this many times the draws asked for
 BY_CHAIN, SHARED = PartitionSpec("chain"), PartitionSpec()
 LAYOUT = GibbsState(BY_CHAIN, BY_CHAIN, BY_CHAIN, BY_CHAIN, SHARED, SHARED)
 
@@ -48,8 +47,12 @@ def make_plan(
     num_samples: int | None = None,
     max_samples: int | None = None,
     progress: bool | None = None,
+    extension: int = 8,
 ) -> Plan:
-    """Fill what the user left out from the method's `usual` warm-up and draws."""
+    """Fill what the user left out from the method's `usual` warm-up and draws.
+
+    Sampling goes on to at most `extension` times the draws.
+    """
 
     def whole(name: str, value: Any, least: int, default: int | None = None) -> int:
         value = default if value is None else value
@@ -65,7 +68,7 @@ def make_plan(
         chains,
         whole("num_warmup", num_warmup, 0, usual[0]),
         samples,
-        whole("max_samples", max_samples, samples, EXTENSION * samples),
+        whole("max_samples", max_samples, samples, extension * samples),
         bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress,
     )
 

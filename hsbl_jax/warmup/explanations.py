@@ -218,7 +218,11 @@ def tabulate(problem: Problem, found: list[Explanation]) -> Explanations:
     log_weight = np.logaddexp(0.7 * (evidence - evidence[0]), -7 + 0.05 * (evidence - evidence[0]))
     change = np.array([row.change for row in rows])
     local = jax.tree.map(lambda *arrays: np.stack(arrays), *[row.at.local for row in rows])
+    at, core = found[0].at, list(found[0].core)
+    walk_factor = np.diag((np.diagonal(at.local.precision) + at.stand_in) ** -0.5)
+    walk_factor[np.ix_(core, core)] = np.linalg.cholesky(core_covariance(at, core))
     return Explanations(
+        walk_factor=walk_factor,
         log_weight=np.pad(
             log_weight - logsumexp(log_weight), (0, KEPT - len(evidence)), constant_values=-np.inf
         ),

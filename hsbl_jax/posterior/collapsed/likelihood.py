@@ -142,7 +142,7 @@ def monitoring_model(
         if anchor.response is None
         else anchor.response.identity
     )
-    crossing = Crossing(lost, known, jnp.exp(problem.level_mean[-1]))
+    crossing = Crossing(lost, known, jnp.hypot(jnp.exp(problem.level_mean[-1]), 0.02))
     later = respond(model, after, log_stiffness, anchor.error, masses, weather, crossing)
     surveys = [survey for survey in (problem.before, after) if survey is not None]
     responses = [response for response in (anchor.response, later) if response is not None]
@@ -150,9 +150,9 @@ def monitoring_model(
     fixed, components = _components(surveys, both)
     size, later_size = both.misfit.size, later.misfit.size
 
-    # Damage does not act exactly as K_j says. A second error G′ enters as E G′ + G′ E, where E
+    # Damage does not act exactly as K_j says. A second error G′ enters as E G′ T + T G′ E, and E
     # is the strength that was lost, so it is nothing while the structure is intact.
-    a, v, lost_a, lost_v = later.a, later.v, later.a @ lost, later.v @ lost
+    a, v, lost_a, lost_v = later.a, later.v, later.duals @ lost, later.vectors @ lost
     cross = pair_covariance(lost_a, v, a, lost_v)
     coupling = pair_covariance(lost_a, v, lost_a, v) + pair_covariance(a, lost_v, a, lost_v)
     earlier = (size - later_size, 0)

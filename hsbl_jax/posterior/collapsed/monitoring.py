@@ -26,6 +26,7 @@ from hsbl_jax.posterior.collapsed.site_proposal import (
 )
 
 JUMP, LOCAL, LEVELS = MOVES = range(3)
+WALKING_SHARE = 0.4
 
 
 class Explanations(NamedTuple):
@@ -36,6 +37,7 @@ class Explanations(NamedTuple):
     proposal: SiteProposal  # with a leading axis
     level_centre: Float[Array, "explanation level"]
     level_factor: Float[Array, "explanation level level"]
+    walk_factor: Float[Array, "site site"]  # of the sizes' covariance under the best one
 
 
 class Position(NamedTuple):
@@ -134,6 +136,7 @@ class MonitoringPosterior(eqx.Module):
 
         JUMP draws from a random explanation, and carries the levels along.
         LOCAL draws from the linearisation here, with up to two sites moved in or out of the core.
+        Some of those moves walk the sizes at random, which works where no linearisation does.
         LEVELS keeps the sites.
         """
         choices = random.choices
@@ -159,6 +162,10 @@ class MonitoringPosterior(eqx.Module):
             return change, log_proposal(sites, forward, change)
 
         change, forward = jax.lax.cond(kind == LEVELS, lambda: (here.change, 0.0), redraw)
+        walking, active = (kind == LOCAL) & (choices[7] < WALKING_SHARE), here.change != 0
+        stride = (0.5 + 2.5 * choices[2]) / jnp.sqrt(active.sum())
+        walked = here.change + stride * active * (table.walk_factor @ random.normal)
+        change = jnp.where(walking, walked, change)
         centre, factor = table.level_centre[source], table.level_factor[source]
         stretch = jnp.linalg.norm(table.level_factor[target], axis=1) / jnp.linalg.norm(
             factor, axis=1
@@ -182,7 +189,8 @@ class MonitoringPosterior(eqx.Module):
         def of_local() -> Hastings:
             choice = self._log_toggle(toggled, change) - self._log_toggle(toggled, here.change)
             back = log_proposal(sites, local(new), here.change)
-            return Hastings(local_proposal=back - forward, toggle_choice=choice)
+            proposal, choice = jnp.where(walking, 0, jnp.stack([back - forward, choice]))
+            return Hastings(local_proposal=proposal, toggle_choice=choice)
 
         terms = jax.lax.switch(
             kind, [of_jump, of_local, lambda: Hastings(level_proposal=level_ratio)]

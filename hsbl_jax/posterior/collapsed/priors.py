@@ -29,7 +29,7 @@ class Levels(NamedTuple):
 # The median of damage_error grows with the baseline's model error, and the two factors on the
 # scatter take their widths from the surveys. A survey error of several percent would be the very
 # change that is looked for, so its prior is narrower than those of the lasting errors.
-LEVEL_MEDIANS = Levels(0.02, 0.002, 0.01, 0.001, 0.01, 1.0, 1.0, 0.02)
+LEVEL_MEDIANS = Levels(0.02, 0.002, 0.01, 0.001, 0.01, 1.0, 1.0, 0.01)
 LEVEL_LOG_SD = Levels(1.5, 1.0, 1.5, 1.5, 1.5, 0.1, 0.1, 0.7)
 
 

@@ -34,7 +34,8 @@ class Response(NamedTuple):
     sensitivity: Float[Array, "mode number part"]  # to each log θ, then each added mass
     a: Float[Array, "mode number n"]  # (a, v) for a change of G
     v: Float[Array, "mode n"]
-    vectors: Float[Array, "mode n"]  # the modes themselves
+    duals: Float[Array, "mode number n"]  # (a, v) for a change of K itself
+    vectors: Float[Array, "mode n"]
     gain: Float[Array, "mode number channel"]  # sensitivity to each sensor's gain
     mixing: Float[Array, "mode number number"]  # covariance from mixing with neighbouring modes
     identity: Float[Array, "mode low"]  # unit vectors that tell the same mode in two surveys
@@ -151,6 +152,7 @@ def respond(
         sensitivity=jnp.concatenate([sensitivity, a[..., -low:] @ inertia], -1),
         a=a @ strength,
         v=v @ strength,
+        duals=a,
         vectors=v,
         gain=jnp.where(is_frequency[:, None], 0, gain),
         mixing=(turn * variance[:, None]) @ turn.mT,
