@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from hsbl_jax import __version__
-from hsbl_jax.commands import Status, terminal
+from hsbl_jax.commands import Status, interrupts, terminal
 from hsbl_jax.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), interrupts.never_lost():
             warnings.showwarning = lambda message, *_, **__: terminal.warn([str(message)])
             return int(_dispatch(argv))
     except InputError as error:
@@ -26,8 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         terminal.tell("Error: Memory ran out. Use a smaller model, or fewer modes and channels.")
         return int(Status.BAD_INPUT)
     except KeyboardInterrupt:
-        terminal.tell("Interrupted.")
-        return int(Status.INTERRUPTED)
+        return interrupts.interrupted()
     except BrokenPipeError:
         return int(Status.CLOSED_PIPE)
 
@@ -42,7 +41,9 @@ def _dispatch(argv: Sequence[str] | None) -> Status:
     if (command := arguments.pop("command")) is None:
         terminal.show(parser.format_help(), end="")
         return Status.SUCCESS
-    return import_module(f"hsbl_jax.commands.{command}").run(**arguments)
+    with interrupts.exit_at_once():
+        module = import_module(f"hsbl_jax.commands.{command}")
+    return module.run(**arguments)
 
 
 def _threshold(text: str) -> float:

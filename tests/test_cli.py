@@ -29,7 +29,7 @@ CACHE_SETTINGS = (
 
 
 @pytest.fixture
-def hsbl(tmp_path, monkeypatch, capsys):
+def hsbl(tmp_path, tmp_path_factory, monkeypatch, capsys):
     """Runs a command beside the starter study, and gives its status, output and messages."""
 
     def run(line):
@@ -39,6 +39,7 @@ def hsbl(tmp_path, monkeypatch, capsys):
     settings = {name: getattr(jax.config, name) for name in CACHE_SETTINGS}
     folder = settings["jax_compilation_cache_dir"]
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", folder or "")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))
     monkeypatch.chdir(tmp_path)
     assert run("init")[0] == 0
     yield run

@@ -2,15 +2,17 @@
 
 import io
 import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
 import pytest
 
 from hsbl_jax.cli import main
-from hsbl_jax.commands import assess, cache
+from hsbl_jax.commands import assess, cache, check
 from tests.test_cli import edit, hsbl  # noqa: F401  (a fixture)
 
 
@@ -94,6 +96,24 @@ def test_a_closed_pipe(run, monkeypatch):
         assert run("check study.toml") == (141, "", "")
 
 
+def test_an_interrupt_that_python_drops_still_stops_the_run(run, monkeypatch):
+    class Dropping:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    def work(study):
+        Dropping()
+        for _ in range(3000):
+            time.sleep(0.01)
+
+    monkeypatch.setattr(check, "run", work)
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    try:
+        assert run("check study.toml") == (130, "", "Interrupted.\n")
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
 def test_the_cache_is_in_the_users_folder_unless_told_otherwise(run, monkeypatch, capsys):
     monkeypatch.setattr(cache.platformdirs, "user_cache_path", lambda *_: Path("user"))
     monkeypatch.delenv(cache.VARIABLE)
@@ -107,3 +127,10 @@ def test_the_cache_is_in_the_users_folder_unless_told_otherwise(run, monkeypatch
     cache.keep_compilations()
     assert jax.config.jax_compilation_cache_dir is None
     assert "cannot be kept" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set by XDG_CACHE_HOME")
+def test_arviz_gets_a_cache_folder_where_the_user_has_none(run, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(Path("study.toml/cache").absolute()))
+    cache.keep_compilations()
+    cache.platformdirs.user_cache_path("arviz").mkdir()

@@ -1,6 +1,9 @@
 """JAX's compilation cache, which spares later runs most of their time."""
 
+import atexit
 import os
+import shutil
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -14,6 +17,7 @@ VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 
 def keep_compilations() -> None:
     folder = os.environ.get(VARIABLE, str(platformdirs.user_cache_path("hsbl_jax", False) / "jax"))
+    _give_arviz_a_cache()
     if not folder:
         return
     try:
@@ -34,3 +38,12 @@ def keep_compilations() -> None:
     warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
     if terminal.watched():
         terminal.tell("Working. The first run on a problem of this size compiles, and is slower.")
+
+
+def _give_arviz_a_cache() -> None:
+    """ArviZ 0.23 cannot be imported unless it can write to the user's cache folder."""
+    folder = platformdirs.user_cache_path("arviz", "arviz")
+    nearest = next(filter(os.path.exists, (folder, *folder.parents)), folder)
+    if not (os.path.isdir(nearest) and os.access(nearest, os.W_OK)):
+        os.environ["XDG_CACHE_HOME"] = spare = tempfile.mkdtemp()
+        atexit.register(shutil.rmtree, spare, ignore_errors=True)

@@ -70,7 +70,7 @@ def recent_surveys(
     """The last few surveys, each with the substructure that is likeliest to be damaged."""
     rows = []
     for record in history[-RECENT:]:
-        j = record.probability.argmax()
+        j = int(record.probability.argmax())
         figures = [text.chance(record.probability[j]), text.percent(record.median[j])]
         if record.set_aside is not None:
             rows.append([record.name, "(set aside)", "-", "-"])
