@@ -8,7 +8,6 @@ SUBSTRUCTURES = 400
 CHANNELS = 500
 MODES = 100
 MODEL_MODES = 256  # model modes up to the highest measured one
-MEASURED_NUMBERS = 3_000  # modes times channels, in one survey
 CHAINS = 256
 
 

@@ -143,7 +143,9 @@ def _with_each(
     own = data.sensor_matrix(model.dofs)
     # A new sensor is as sensitive as the present ones, whatever their units.
     rows = reading(places).sensor_matrix(model.dofs) * np.median(abs(own).max(1).toarray())
-    layout = layout._replace(sensors=sp.csr_array(sp.vstack([own, rows])), numbers=own.shape[0] + 1)
+    layout = layout._replace(
+        sensors=sp.csr_array(sp.vstack([own, rows])), numbers=layout.numbers + 1
+    )
     comparison = compare(layout, data, Stage.of(data))
     response, small = jax.device_get((comparison.anchors[0].response, comparison.problem.model))
     assert response is not None

@@ -197,12 +197,6 @@ def _shapes(values: ArrayLike, identified: np.ndarray, channels: int, axes: int)
             f"shapes is {shapes.shape}, but frequencies_hz has {tests} test(s) of {modes} mode(s) "
             f"and sensors has {channels} channel(s), so {wanted} was expected. {hint}"
         )
-    limits.refuse_above(
-        limits.MEASURED_NUMBERS,
-        modes * channels,
-        "shape entries in a test",
-        "Keep fewer modes or channels.",
-    )
     shapes = np.where(identified[..., None], shapes.reshape(expected), np.nan)
     if np.isinf(shapes).any():
         raise InputError("shapes holds infinite entries. Write NaN where nothing was measured.")

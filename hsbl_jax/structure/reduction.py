@@ -13,6 +13,7 @@ from hsbl_jax.structure.model import StructuralModel
 from hsbl_jax.structure.spectrum import FEWEST_MODES, nominal_pencil, nominal_spectrum
 
 WHOLE_BELOW = 65  # DOFs
+SENSOR_VECTORS = 96
 RESPONSE_VECTORS = 64  # for the substructures' changes; `extra` adds what one damage state needs
 Numbers = Array | np.ndarray
 
@@ -52,7 +53,9 @@ def reduce_model(
         basis = nominal_spectrum(model, low).vectors
         loads = _change_loads([*model.parts, *added_masses], basis[:, :modes], len(model.parts))
         # The response to a unit load at each sensor makes the shapes' sensitivities exact.
-        basis = _extend(pencil, basis, _unit(pencil, pencil.solve(sensors.T.toarray())))
+        basis = _extend(
+            pencil, basis, _unit(pencil, pencil.solve(sensors.T.toarray())), SENSOR_VECTORS
+        )
         if extra is not None:
             basis = _extend(pencil, basis, _unit(pencil, extra))
         basis = _extend(pencil, basis, pencil.solve(loads), RESPONSE_VECTORS)

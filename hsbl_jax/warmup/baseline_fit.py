@@ -22,7 +22,7 @@ from hsbl_jax.structure.memo import remember
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.pairing import ModeFit, frequency_scale
 from hsbl_jax.structure.survey import summarise
-from hsbl_jax.warmup.setup import Layout, Stage, channel_map, make_problem
+from hsbl_jax.warmup.setup import Layout, Stage, channel_map, make_problem, reduced
 
 Tree = TypeVar("Tree")
 STARTS = 8
@@ -150,7 +150,9 @@ def fitted_modes(layout: Layout, before: ModalData, anchor: Anchor) -> ModeFit:
     survey, response = summarise(before, None), jax.device_get(anchor.response)
     assert response is not None
     back = np.argsort(np.argsort(survey.log_eigenvalue))
-    shapes = response.shapes[back] @ channel_map(layout, before).T
+    sensors = channel_map(layout, before) @ np.asarray(reduced(layout).sensors)
+    shapes = response.vectors[back] @ sensors.T * (survey.shape_count > 0)
+    shapes /= np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-300)
     mac = np.where(survey.shape_count.any(1), (shapes * survey.shapes).sum(1) ** 2, 1)
     return ModeFit(
         response.paired[back] + 1, survey.hz * np.exp(-response.misfit[back, 0] / 2), mac, shapes

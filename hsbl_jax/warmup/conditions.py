@@ -43,7 +43,7 @@ def learn_conditions(layout: Layout, before: ModalData) -> ConditionEffect:
     if trend is None or response is None:
         return ConditionEffect((), np.zeros((0, 0)), np.zeros((0, count)), np.zeros((count, 0)))
     channels = channel_map(layout, before)
-    observed = observe(survey, channels, layout.numbers)
+    observed = observe(layout, Stage.of(before))
     order = np.argsort(survey.log_eigenvalue)
     slopes = np.einsum("mrc,dmc->dmr", observed.axes, trend.shape[:, order] @ channels)
     slopes[..., 0] = trend.frequency[:, order]

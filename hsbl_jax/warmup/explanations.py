@@ -36,7 +36,6 @@ class Linearisation(NamedTuple):
     level_step: Array
     level_precision: Array
     surprise: Array  # (mode, number): the later survey's whitened misfit, given the baseline
-    shapes: Array  # (mode, channel), as predicted
 
 
 class Explanation(NamedTuple):
@@ -61,7 +60,6 @@ def _linearise(problem: Problem, anchor: Anchor, change: Array, levels: Array) -
         step.step,
         step.precision,
         white.residual[-linear.response.misfit.size :].reshape(linear.response.misfit.shape),
-        linear.response.shapes,
     )
 
 

@@ -21,6 +21,11 @@ from hsbl_jax.structure.reduction import ReducedModel, reduce_model
 from hsbl_jax.structure.spectrum import spectrum_up_to
 from hsbl_jax.structure.survey import Survey, summarise
 
+# A sweep costs the cube of the numbers that it uses. Of a very large survey it keeps, for each
+# mode, the combinations of channels that say most.
+SURVEY_NUMBERS = 400
+MODE_NUMBERS = (6, 64)  # fewest and most
+
 
 class AddedMasses(NamedTuple):
     names: tuple[str, ...] = ()
@@ -58,6 +63,18 @@ class Layout(NamedTuple):
         )
 
 
+class Stage(NamedTuple):
+    """A summary, which may pool several surveys, and the data whose channels it has."""
+
+    data: ModalData
+    survey: Survey
+    unknown: float = 0.0  # the share of the pooled surveys whose conditions were not measured
+
+    @classmethod
+    def of(cls, data: ModalData, earlier: ModalData | None = None) -> "Stage":
+        return cls(data, summarise(data, earlier))
+
+
 def _channel_keys(sensors: sp.csr_array) -> tuple[list[tuple[Any, ...]], np.ndarray]:
     """What tells a channel in any survey, and its sign. Two may sit at one place."""
     keys, signs, repeats = [], [], Counter[tuple[bytes, bytes]]()
@@ -88,7 +105,9 @@ def make_layout(
         spectrum = spectrum_up_to(model, top)
         needed = np.count_nonzero(spectrum.hz == 0) + data.frequencies_hz.shape[1]
         modes = max(modes, int(np.count_nonzero(spectrum.hz < top)), int(needed))
-    numbers = max(1, *(len(data.channels) for data in surveys))
+    channels = max(1, *(len(data.channels) for data in surveys))
+    measured = max(data.frequencies_hz.shape[1] for data in surveys)
+    numbers = min(channels, int(np.clip(SURVEY_NUMBERS // measured, *MODE_NUMBERS)))
     return Layout(model, sensors, numbers, modes, masses, ties)
 
 
@@ -126,15 +145,30 @@ def reduced(layout: Layout) -> ReducedModel:
     return jax.device_put(model)
 
 
-def observe(survey: Survey, channels: np.ndarray, numbers: int) -> Observed:
+def _telling_directions(layout: Layout, plane: np.ndarray, log_eigenvalue: float) -> np.ndarray:
+    """The combinations of a plane's (direction, channel) axes that a change of K moves most."""
+    model = jax.device_get(reduced(layout))
+    low = model.flexibility * np.exp(log_eigenvalue - model.log_unit)
+    resonance = np.pad(
+        1 / np.hypot(1 - low, 0.2), (len(model.fixed) - len(low), 0), constant_values=1
+    )
+    return np.linalg.svd(plane @ model.sensors * resonance)[0][:, : layout.numbers - 1]
+
+
+def observe(layout: Layout, stage: Stage) -> Observed:
+    survey, channels, numbers = stage.survey, channel_map(layout, stage.data), layout.numbers
     modes = len(survey.log_eigenvalue)
     axes = np.zeros((modes, numbers, channels.shape[1]))
     variance = np.zeros((modes, numbers))
     variance[:, 0] = survey.frequency_noise.variance / survey.frequency_count
     for mode in np.flatnonzero(survey.shape_count.any(1)):
         seen = survey.shape_count[mode] > 0
-        shape, count = survey.shapes[mode, seen], seen.sum()
+        shape, count = survey.shapes[mode, seen], min(seen.sum(), numbers)
         plane = scipy.linalg.null_space(shape[None])
+        if count < len(shape):
+            plane = plane @ _telling_directions(
+                layout, plane.T @ channels[seen], survey.log_eigenvalue[mode]
+            )
         # Along these axes the noise is independent, although channels differ in theirs.
         spread, turn = np.linalg.eigh(plane.T @ (plane / survey.shape_count[mode, seen, None]))
         axes[mode, :count] = np.vstack([shape, (plane @ turn).T]) @ channels[seen]
@@ -144,29 +178,12 @@ def observe(survey: Survey, channels: np.ndarray, numbers: int) -> Observed:
     return Observed(*jax.device_put([array[order] for array in arrays]))
 
 
-class Stage(NamedTuple):
-    """A summary, which may pool several surveys, and the data whose channels it has."""
-
-    data: ModalData
-    survey: Survey
-    unknown: float = 0.0  # the share of the pooled surveys whose conditions were not measured
-
-    @classmethod
-    def of(cls, data: ModalData, earlier: ModalData | None = None) -> "Stage":
-        return cls(data, summarise(data, earlier))
-
-
 def make_problem(
     layout: Layout, before: Stage | None, after: Stage | None = None, model_error: float = 0.0
 ) -> Problem:
     """`model_error` is the level that the baseline's fit found."""
     surveys = [stage.survey for stage in (before, after) if stage is not None]
-    first, second = (
-        None
-        if stage is None
-        else observe(stage.survey, channel_map(layout, stage.data), layout.numbers)
-        for stage in (before, after)
-    )
+    first, second = (None if stage is None else observe(layout, stage) for stage in (before, after))
     level_sd = priors.LEVEL_LOG_SD._replace(
         frequency_noise=max(survey.frequency_noise.doubt for survey in surveys),
         shape_noise=max((s.shape_noise.doubt for s in surveys if s.shape_count.any()), default=0.1),

@@ -142,7 +142,8 @@ def monitoring_model(
         if anchor.response is None
         else anchor.response.identity
     )
-    crossing = Crossing(lost, known, jnp.hypot(jnp.exp(problem.level_mean[-1]), 0.02))
+    model_error = jnp.exp(problem.level_mean[-1])
+    crossing = Crossing(lost, known, jnp.hypot(model_error, priors.LEVEL_MEDIANS.model_error))
     later = respond(model, after, log_stiffness, anchor.error, masses, weather, crossing)
     surveys = [survey for survey in (problem.before, after) if survey is not None]
     responses = [response for response in (anchor.response, later) if response is not None]
@@ -164,7 +165,10 @@ def monitoring_model(
     design = jnp.pad(design, (earlier, (0, 0)))
     as_built = sensitivity @ problem.as_built
     conditions = design[:, 1 : 1 + count] @ problem.condition_spread
-    nuisance = jnp.hstack([as_built, conditions])
+    # What the model lacks, in series with a member or beside it, weighs more the weaker that
+    # member gets. No misfit can show this error of size, so its level is not learned.
+    sizes = design[:, 1 : 1 + count] * (model_error * damage**2)
+    nuisance = jnp.hstack([as_built, conditions, sizes])
     mixing = (later.mixing[:, :, None] * jnp.eye(len(v))[:, None, :, None]).reshape(later_size, -1)
     return LinearModel(
         residual=(both.misfit + both.fitted_error).ravel() + sensitivity @ anchor.log_stiffness,

@@ -39,7 +39,6 @@ class Response(NamedTuple):
     gain: Float[Array, "mode number channel"]  # sensitivity to each sensor's gain
     mixing: Float[Array, "mode number number"]  # covariance from mixing with neighbouring modes
     identity: Float[Array, "mode low"]  # unit vectors that tell the same mode in two surveys
-    shapes: Float[Array, "mode channel"]
     paired: Int[Array, " mode"]  # counted from 0 among the elastic modes
 
 
@@ -157,7 +156,6 @@ def respond(
         gain=jnp.where(is_frequency[:, None], 0, gain),
         mixing=(turn * variance[:, None]) @ turn.mT,
         identity=_identity(model, v),
-        shapes=shapes,
         paired=low - 1 - paired - (eigenvalue_of(flexibility) < model.shift / 100).sum(),
     )
 
