@@ -73,10 +73,11 @@ def test_a_doubtful_result_of_the_paper_with_no_baseline(result):
     assert "Timeline" not in page
 
 
-def test_in_a_browser(page, tmp_path):
+def test_in_a_browser(page, tmp_path, monkeypatch):
     browsers = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
     if (chromium := next(filter(None, browsers), None)) is None:
         pytest.skip("Chromium is not on the PATH")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     (tmp_path / "report.html").write_text(page, "utf-8")
     (tmp_path / "probe.html").write_text(PROBE)
     flags = [
