@@ -54,15 +54,23 @@ def truss(seed, heavy=False):
 
     def assemble(dofs, masses, factors, inertia):
         keep = np.ix_(dofs, dofs)
-        parts = {f"member {a}-{b}": x * member(a, b, inertia)[keep] for (a, b), x in zip(members, factors, strict=True)}
+        parts = {
+            f"member {a}-{b}": x * member(a, b, inertia)[keep]
+            for (a, b), x in zip(members, factors, strict=True)
+        }
         return StructuralModel(np.diag(np.kron(masses, [1, 1, 0]))[keep], parts)
 
     masses = np.array([2.0, 1, 4, 1, 4, 1, 2]) * 1e3
     model = assemble(moving, masses, np.ones(len(members)), 0)
-    built = assemble(free, masses * rng.lognormal(0, 0.04, 7), rng.lognormal(0, 0.05, len(members)), 6e-5)
+    built = assemble(
+        free, masses * rng.lognormal(0, 0.04, 7), rng.lognormal(0, 0.05, len(members)), 6e-5
+    )
     measured = [3, 4, 7, 9, 10, 13, 16, 18]
     loss = some_losses(rng, len(members), heavy)
-    surveys = [simulate_survey(built, np.searchsorted(free, measured), 5, loss=x, seed=rng) for x in (None, loss)]
+    surveys = [
+        simulate_survey(built, np.searchsorted(free, measured), 5, loss=x, seed=rng)
+        for x in (None, loss)
+    ]
     sensors = np.searchsorted(moving, measured)
     return Trial(model, *(ModalData(s.frequencies_hz, s.shapes, sensors) for s in surveys), loss)
 
@@ -73,9 +81,13 @@ def building(seed, heavy=False):
     rng = np.random.default_rng([12, seed, heavy])
     masses, stiffnesses = np.full(8, 2e5), np.linspace(4e8, 2.5e8, 8)
     model = shear_building(masses, stiffnesses)
-    frame = shear_building(masses * rng.lognormal(0, 0.04, 8), stiffnesses * rng.lognormal(0, 0.1, 8))
+    frame = shear_building(
+        masses * rng.lognormal(0, 0.04, 8), stiffnesses * rng.lognormal(0, 0.1, 8)
+    )
     skips = np.eye(8)[2:] - np.eye(8)[:-2]
-    built = StructuralModel(frame.mass, frame.substructures, skips.T * rng.uniform(0, 2e6, 6) @ skips)
+    built = StructuralModel(
+        frame.mass, frame.substructures, skips.T * rng.uniform(0, 2e6, 6) @ skips
+    )
     loss, gains, sensors = some_losses(rng, 8, heavy), rng.normal(1, 0.05, 6), [0, 1, 3, 4, 6, 7]
 
     def survey(loss):
@@ -93,7 +105,9 @@ def reference_trial(name, seed, heavy=False):
     if str(REFERENCE_TRIALS) not in sys.path:
         sys.path.append(str(REFERENCE_TRIALS))
     structures = importlib.import_module("structures")
-    losses = (lambda rng, count, *_: some_losses(rng, count, True)) if heavy else structures.random_loss
+    losses = (
+        (lambda rng, count, *_: some_losses(rng, count, True)) if heavy else structures.random_loss
+    )
     with mock.patch.object(structures, "random_loss", losses):
         trial = structures.FAMILIES[name](seed)
     model = StructuralModel(trial.mass, trial.substructures, trial.fixed_stiffness)

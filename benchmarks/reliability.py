@@ -1,6 +1,6 @@
 """Can the probabilities be trusted under model error? All data are simulated.
 
-    python -m benchmarks.reliability [--seeds FIRST END] [--figure docs/reliability.png]
+python -m benchmarks.reliability [--seeds FIRST END] [--figure docs/reliability.png]
 """
 
 import argparse
@@ -45,14 +45,24 @@ def joined(records):
 
 
 def print_table(records):
-    print("| Family | Trials | Found | False | Brier | Covered | Converged | Unexplained | Errors | Least squares | Lasso |")
+    print(
+        "| Family | Trials | Found | False | Brier | Covered | Converged | Unexplained "
+        "| Errors | Least squares | Lasso |"
+    )
     print("| --- " * 11 + "|")
     for name, trials in records.items():
         every = joined(trials)
         damaged, flagged = every["loss"] > 0, every["probability"] > 0.9
-        covered = f"{every['covered'].mean():.3f} of {len(every['covered'])}" if len(every["covered"]) else "-"
+        covered = (
+            f"{every['covered'].mean():.3f} of {len(every['covered'])}"
+            if len(every["covered"])
+            else "-"
+        )
         shares = flagged[damaged], flagged[~damaged], (every["probability"] - damaged) ** 2
-        errors = [(flagged != damaged).sum(), *(fewest_errors(every[k], damaged) for k in ("least squares", "lasso"))]
+        errors = [
+            (flagged != damaged).sum(),
+            *(fewest_errors(every[k], damaged) for k in ("least squares", "lasso")),
+        ]
         cells = [name, len(trials), *(f"{x.mean():.3f}" for x in shares), covered]
         cells += [f"{every[key].mean():.2f}" for key in ("converged", "unexplained")] + errors
         print("|", " | ".join(map(str, cells)), "|")
@@ -62,17 +72,25 @@ def diagram(records, path):
     every = joined([trial for trials in records.values() for trial in trials])
     which = np.digitize(every["probability"], BINS) - 1
     count = np.maximum(np.bincount(which), 1)
-    stated, happened = (np.bincount(which, x) / count for x in (every["probability"], every["loss"] > 0))
-    print("\n| Stated probability | Substructures | Mean stated | Damaged |\n| --- | --- | --- | --- |")
+    stated, happened = (
+        np.bincount(which, x) / count for x in (every["probability"], every["loss"] > 0)
+    )
+    print("\n| Stated probability | Substructures | Mean stated | Damaged |\n" + "| --- " * 4 + "|")
     for k, row in enumerate(zip(count, stated, happened, strict=True)):
         print("| {} to {} | {} | {:.3f} | {:.3f} |".format(BINS[k], min(BINS[k + 1], 1), *row))
     if path:
         figure = Figure(figsize=(4.8, 4.4), layout="constrained")
         axes = figure.subplots()
         axes.plot([0, 1], [0, 1], color="0.7", linestyle="--")
-        axes.errorbar(stated, happened, np.sqrt((happened * (1 - happened) + 1 / count) / count), fmt="o-")
+        axes.errorbar(
+            stated, happened, np.sqrt((happened * (1 - happened) + 1 / count) / count), fmt="o-"
+        )
         trials = sum(map(len, records.values()))
-        axes.set(xlabel="stated P(loss > 2%)", ylabel="share really damaged", title=f"{trials} simulated trials")
+        axes.set(
+            xlabel="stated P(loss > 2%)",
+            ylabel="share really damaged",
+            title=f"{trials} simulated trials",
+        )
         axes.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))
         figure.savefig(path, dpi=110)
 

@@ -22,7 +22,9 @@ class Residual:
         self.sensors, self.survey = data.sensor_matrix(model.dofs).toarray(), summarise(data, None)
         survey = self.survey
         frequency = survey.frequency_noise.variance / survey.frequency_count
-        self.sd = np.sqrt(np.c_[frequency, survey.shape_noise.variance[:, None] / survey.shape_count])
+        self.sd = np.sqrt(
+            np.c_[frequency, survey.shape_noise.variance[:, None] / survey.shape_count]
+        )
 
     def __call__(self, log_stiffness):
         parts = np.exp(log_stiffness)[:, None, None] * self.parts
@@ -53,7 +55,9 @@ def _solve(function, start, **options):
             last[x.tobytes()] = function(x)
         return last[x.tobytes()]
 
-    return least_squares(lambda x: both(x)[0], start, lambda x: both(x)[1], xtol=1e-4, ftol=1e-5, **options).x
+    return least_squares(
+        lambda x: both(x)[0], start, lambda x: both(x)[1], xtol=1e-4, ftol=1e-5, **options
+    ).x
 
 
 @remember(1)
@@ -62,7 +66,9 @@ def _calibrated(model, before):
 
     def misfit(x):
         values, jacobian = residual(x)
-        return np.r_[values.ravel() / 0.01, x / 0.25], np.r_[jacobian.reshape(-1, count) / 0.01, np.eye(count) / 0.25]
+        return np.r_[values.ravel() / 0.01, x / 0.25], np.r_[
+            jacobian.reshape(-1, count) / 0.01, np.eye(count) / 0.25
+        ]
 
     log_stiffness = _solve(misfit, np.zeros(count))
     return residual, log_stiffness, residual(log_stiffness)[0]
@@ -81,7 +87,9 @@ def _change(model, before, after):
         values, jacobian = new(log_stiffness + x[1:])
         jacobian = np.dstack([weather, jacobian]) / sd[..., None]
         values = ((values - offset + x[0] * weather) / sd).ravel()
-        return np.append(values, x[0] / 0.03), np.r_[jacobian.reshape(-1, len(x)), np.eye(1, len(x)) / 0.03]
+        return np.append(values, x[0] / 0.03), np.r_[
+            jacobian.reshape(-1, len(x)), np.eye(1, len(x)) / 0.03
+        ]
 
     count = len(log_stiffness)
     return misfit, (np.r_[-1, np.full(count, -5.0)], np.r_[1, np.zeros(count)])
@@ -94,7 +102,7 @@ def least_squares_loss(model, before, after):
 
 
 def lasso_losses(model, before, after, penalties):
-    """(penalty, substructure). Since δ ≤ 0 the penalty is linear, and each step is a bounded fit."""
+    """(penalty, substructure). Since δ ≤ 0 the penalty is linear, so a step is a bounded fit."""
     misfit, bounds = _change(model, before, after)
     x, losses = np.zeros(len(bounds[0])), []
     for penalty in penalties:

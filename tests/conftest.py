@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import jax
@@ -24,6 +25,16 @@ def x64():
     """Float64 for one test. The others run without it, as a user's program does."""
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def shared_compilations(tmp_path_factory):
+    """Compiling takes most of the time, so the workers of one run share what they compile."""
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ and isinstance(folder, Path):
+        folder = folder.parent
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
 @pytest.fixture(autouse=True, scope="session")

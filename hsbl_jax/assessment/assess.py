@@ -107,7 +107,7 @@ def assess(
         posterior = chosen.kernel(model, baseline=baseline, sparse=True).prepare(after)
         draws, convergence = sample(posterior, plan, judge_monitoring, "assessing")
         warnings = convergence.warnings("assessment") + checks.unexplained(
-            None, baseline and baseline.data, after
+            None, None if baseline is None else baseline.data, after
         )
     warnings += [NO_BASELINE] if baseline is None else baseline.warnings
     converged = convergence.converged and (baseline is None or baseline.converged)

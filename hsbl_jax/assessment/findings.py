@@ -14,7 +14,7 @@ LARGEST_GROUP = 4
 
 def probable_sets(damaged: np.ndarray, names: Sequence[str]) -> list[tuple[tuple[str, ...], float]]:
     """Each set of (draw, substructure) flags that occurs, with its probability, best first."""
-    counts = Counter(tuple(np.flatnonzero(row)) for row in damaged)
+    counts = Counter(tuple(np.flatnonzero(row).tolist()) for row in damaged)
     return [
         (tuple(names[j] for j in members), n / len(damaged)) for members, n in counts.most_common()
     ]
@@ -58,7 +58,7 @@ def sentences(loss: np.ndarray, names: Sequence[str], threshold: float) -> list[
     found = [
         f"Damage in {names[j]}, with probability {chance(probability[j])}: "
         f"it lost {size(loss[:, j])}."
-        for j in np.flatnonzero(probability > FLAG_ABOVE)
+        for j in np.flatnonzero(probability > FLAG_ABOVE).tolist()
     ]
     groups = rival_groups(damaged)
     for group in groups:
@@ -71,7 +71,9 @@ def sentences(loss: np.ndarray, names: Sequence[str], threshold: float) -> list[
     grouped = {j for group in groups for j in group}
     found += [
         f"Possible damage in {names[j]}, with probability {chance(probability[j])}."
-        for j in np.flatnonzero((probability > POSSIBLE_ABOVE) & (probability <= FLAG_ABOVE))
+        for j in np.flatnonzero(
+            (probability > POSSIBLE_ABOVE) & (probability <= FLAG_ABOVE)
+        ).tolist()
         if j not in grouped
     ]
     anywhere, counts = damaged.any(1).mean(), f"a loss above {100 * threshold:g}%"

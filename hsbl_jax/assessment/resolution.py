@@ -70,7 +70,7 @@ class Resolution(NamedTuple):
         ]
 
         def flagged(size: float) -> bool:
-            local = Quadratic(self.precision, noise - size * self.precision[site])
+            local = Quadratic._make((self.precision, noise - size * self.precision[site]))
             evidence, beyond = [], []
             for cores in families:
                 fits = fit_sets(self.sites, local, self.stand_in, cores)

@@ -24,7 +24,8 @@ from hsbl_jax.posterior.compiling import quick_jit
 from hsbl_jax.posterior.interface import Posterior
 
 CHUNK = 50  # sweeps in one compiled call
-BY_CHAIN, SHARED = PartitionSpec("chain"), PartitionSpec()
+BY_CHAIN: Any = PartitionSpec("chain")
+SHARED: Any = PartitionSpec()
 LAYOUT = GibbsState(BY_CHAIN, BY_CHAIN, BY_CHAIN, BY_CHAIN, SHARED, SHARED)
 
 
@@ -119,7 +120,7 @@ def _mesh(chains: int) -> Mesh | None:
 def _spread(state: GibbsState, mesh: Mesh) -> GibbsState:
     """Every process has worked out the same state, and keeps its own part of it."""
 
-    def place(spec: PartitionSpec, tree: Any) -> Any:
+    def place(spec: Any, tree: Any) -> Any:
         sharding = NamedSharding(mesh, spec)
         return jax.tree.map(
             lambda x: jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__),

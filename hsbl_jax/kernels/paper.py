@@ -56,7 +56,8 @@ class _PaperKernel(GibbsKernel):
             ties, references = self.ties, np.ones((1, self.ties.shape[1]))
         else:
             ties = np.eye(len(self.ties))
-            references = np.asarray(self.baseline.stiffness, float).reshape(-1, len(ties))
+            draws = self.baseline.stiffness  # type: ignore[attr-defined]
+            references = np.asarray(draws, float).reshape(-1, len(ties))
         centre = np.median(references, axis=0)
         problem, basis = eigen_equation(self.structure, data, ties, self.error_floor)
         hz = np.sqrt(np.mean(data.frequencies_hz**2, axis=0, where=data.identified))

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 # A sweep is hundreds of small kernels around LAPACK calls. Polishing each one takes far longer
 # than it saves.
@@ -30,7 +30,7 @@ def _options() -> dict[str, Any]:
     return known
 
 
-def quick_jit(function: Function) -> Function:
+def quick_jit(function: Callable[..., Result]) -> Callable[..., Result]:
     """The result may not be called under another JAX transformation."""
     compiled = cache(lambda: jax.jit(function, compiler_options=_options()))
-    return wraps(function)(lambda *arguments: compiled()(*arguments))  # type: ignore[return-value]
+    return wraps(function)(lambda *arguments: compiled()(*arguments))

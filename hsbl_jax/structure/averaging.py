@@ -13,7 +13,7 @@ LEAST_NOISE = 1e-4  # identical repeats do not prove a perfect measurement
 
 class MeanShape(NamedTuple):
     shape: np.ndarray  # (channel,)
-    count: np.ndarray  # (channel,)
+    tests: np.ndarray  # (channel,)
     residuals: np.ndarray  # (test, channel), 0 where not measured
     dof: int
 

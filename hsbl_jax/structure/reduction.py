@@ -12,16 +12,17 @@ from hsbl_jax.structure.eigen import Pencil
 from hsbl_jax.structure.model import StructuralModel
 from hsbl_jax.structure.spectrum import FEWEST_MODES, nominal_pencil, nominal_spectrum
 
-WHOLE_BELOW = 65  # DOFs
+WHOLE_UP_TO = 64  # DOFs
 SENSOR_VECTORS = 96
 RESPONSE_VECTORS = 64  # for the substructures' changes; `extra` adds what one damage state needs
 Numbers = Array | np.ndarray
 
 
 class ReducedModel(NamedTuple):
-    """Matrices in coordinates V with VᵀK V = I and VᵀM V diagonal, at the nominal K.
+    """Matrices in coordinates V with VᵀK V = I at the nominal K.
 
-    Only the last coordinates, the low modes, keep their mass. The others respond statically.
+    Only the last coordinates, the low modes, keep their mass, which is diagonal.
+    The others respond statically.
     """
 
     parts: Float[Numbers, "substructure n n"]
@@ -42,30 +43,32 @@ def reduce_model(
 ) -> ReducedModel:
     """Project the model so that its lowest `modes` modes stay right at the sensors under damage.
 
-    `extra` holds more vectors (dof, vector) that the basis must span.
+    `extra` holds more vectors (dof, vector) that the low modes must span.
     """
     pencil = nominal_pencil(model)
-    low = _round_up(max(FEWEST_MODES, 2 * modes) * (1 if extra is None else 2), 16)
-    if model.dofs < max(WHOLE_BELOW, low):
+    low = _round_up(max(FEWEST_MODES, 2 * modes), 16)
+    if model.dofs <= max(WHOLE_UP_TO, low):
         flexibility, basis = scipy.linalg.eigh(pencil.mass.toarray(), pencil.stiffness.toarray())
-        low = min(low, model.dofs)
+        low = min(low, model.dofs) if extra is None else model.dofs
     else:
-        basis = nominal_spectrum(model, low).vectors
-        loads = _change_loads([*model.parts, *added_masses], basis[:, :modes], len(model.parts))
-        # The response to a unit load at each sensor makes the shapes' sensitivities exact.
-        basis = _extend(
-            pencil, basis, _unit(pencil, pencil.solve(sensors.T.toarray())), SENSOR_VECTORS
-        )
+        moving = nominal_spectrum(model, low).vectors
+        loads = _change_loads([*model.parts, *added_masses], moving[:, :modes], len(model.parts))
         if extra is not None:
-            basis = _extend(pencil, basis, _unit(pencil, extra))
-        basis = _extend(pencil, basis, pencil.solve(loads), RESPONSE_VECTORS)
+            moving = _extend(pencil, moving, _unit(pencil, extra))
         flexibility, rotation = scipy.linalg.eigh(
-            _project(pencil.mass, basis), _project(pencil.stiffness, basis)
+            _project(pencil.mass, moving), _project(pencil.stiffness, moving)
         )
-        basis = basis @ rotation
-        # Idle coordinates pad the size, so that similar models share their compiled code.
-        idle = max(_round_up(len(flexibility), 16), low) - len(flexibility)
-        basis, flexibility = np.pad(basis, ((0, 0), (idle, 0))), np.pad(flexibility, (idle, 0))
+        # The response to a unit load at each sensor makes the shapes' sensitivities exact.
+        at_sensors = _unit(pencil, pencil.solve(sensors.T.toarray()))
+        basis = _extend(pencil, moving @ rotation, at_sensors, SENSOR_VECTORS)
+        basis = _extend(pencil, basis, pencil.solve(loads), RESPONSE_VECTORS)
+        basis = basis @ np.linalg.inv(np.linalg.cholesky(_project(pencil.stiffness, basis))).T
+        # Idle coordinates pad both sizes, so that similar models share their compiled code.
+        count = len(flexibility)
+        low = max(low, _round_up(count, 16))
+        idle = np.zeros((model.dofs, low - count + (count - basis.shape[1]) % 16))
+        basis = np.hstack([basis[:, count:], idle, basis[:, :count]])
+        flexibility = np.pad(flexibility, (low - count, 0))
     parts = np.array([_project(part, basis) for part in model.parts])
     unit = 1 / flexibility[-1]
     masses = [unit * _project(mass, basis[:, -low:]) for mass in added_masses]

@@ -69,7 +69,7 @@ def summarise(data: ModalData, earlier: ModalData | None = None) -> Survey:
     hz = np.exp(mean / 2) / (2 * np.pi)
     fits = [mean_shape(shapes[kept[:, mode], mode], mode) for mode in range(modes)]
     unit = np.array([fit.shape for fit in fits])
-    count = np.array([fit.count for fit in fits])
+    count = np.array([fit.tests for fit in fits])
     residuals = np.zeros((tests, modes, 1 + unit.shape[1]))
     residuals[..., 0] = (log_eigenvalues - mean) * kept
     for mode, fit in enumerate(fits):

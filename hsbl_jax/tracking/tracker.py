@@ -1,9 +1,4 @@
-"""`track`: the loss since the baseline, survey after survey.
-
-The structure is taken to stay as it is between rare changes. Each survey updates the evidence for
-when the last change came. The default method then compares the surveys since that change, pooled,
-with the intact ones. docs/monitoring.md has the details.
-"""
+"""`track`: the loss since the baseline, survey after survey."""
 
 import hashlib
 import os
@@ -13,36 +8,23 @@ from datetime import datetime
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc, softmax
 
 from hsbl_jax.assessment import checks
 from hsbl_jax.assessment.assess import as_baseline
 from hsbl_jax.assessment.baseline import Baseline, energies, model_signature, require_same_model
-from hsbl_jax.assessment.convergence import Convergence, judge_monitoring
-from hsbl_jax.assessment.findings import FLAG_ABOVE
-from hsbl_jax.assessment.methods import DEFAULT, require_type
-from hsbl_jax.assessment.resolution import Resolution
+from hsbl_jax.assessment.methods import require_type
 from hsbl_jax.assessment.result import THRESHOLD, Assessment, check_threshold
-from hsbl_jax.assessment.sampling import make_plan, numerics, sample
+from hsbl_jax.assessment.sampling import make_plan, numerics
 from hsbl_jax.errors import InputError
 from hsbl_jax.kernels.collapsed import CollapsedGibbs
 from hsbl_jax.posterior.collapsed.priors import make_sites
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, Ties
-from hsbl_jax.structure.pairing import frequency_scale
 from hsbl_jax.structure.survey import summarise
-from hsbl_jax.tracking.onset import Step, weigh_step
-from hsbl_jax.tracking.pool import Pool, align, merge
+from hsbl_jax.tracking.filtering import LENGTHS, Filter
+from hsbl_jax.tracking.pool import align
 from hsbl_jax.tracking.state import Block, Record, State, read_state, write_state
 from hsbl_jax.warmup.baseline_fit import fitted_modes
-from hsbl_jax.warmup.comparison import Reference, compare
-from hsbl_jax.warmup.prepare import Monitoring, prepare_monitoring
-
-HAZARD = 1e-3  # prior odds of a change between two surveys, once they follow each other closely
-ONSETS = 8  # candidates for when the last change came
-NEWEST = 3  # of those, the latest are always kept, since they have had no time to gather evidence
-EARLY_SURVEYS = 24  # may join the baseline. Later ones may not, or a slow decay would hide in them
-LENGTHS = (50, 150)  # warm-up and draws of each chain
 
 
 class Tracker:
@@ -68,22 +50,20 @@ class Tracker:
     ):
         baseline = as_baseline(before, tied)
         kernel = CollapsedGibbs(model, baseline=baseline, added_masses=added_masses)
-        self._model, self._before, self._masses = model, baseline.data, kernel.masses
-        self._plan = make_plan(LENGTHS, seed, progress=False)
+        data, self._plan = baseline.data, make_plan(LENGTHS, seed, progress=False)
+        self._model, self._before, self._masses = model, data, kernel.masses
         self.threshold = check_threshold(threshold)
         with numerics():
-            calibration = kernel.calibrate(self._before)
-            self._layout = calibration.layout
-            self._fit = self._before, fitted_modes(self._layout, self._before, calibration.anchor)
-        notes = summarise(self._before, None).notes
-        self._notes = [
-            *calibration.notes,
-            *checks.poor_fit(*self._fit),
-            *(f"Baseline: {n}" for n in notes),
-        ]
-        self._baseline = align(self._before, self._before)[0]
-        sites = 1 + len(model.names) + len(kernel.masses.names)
-        self._state = State([Block(self._baseline, 0, 0.0)], np.zeros(sites))
+            _, layout, anchor, notes = kernel.calibrate(data)
+            fit = data, fitted_modes(layout, data, anchor)
+        assumed = [f"Baseline: {note}" for note in summarise(data, None).notes]
+        warnings, pool = [*notes, *checks.poor_fit(*fit), *assumed], align(data, data)[0]
+        state = State(
+            [Block(pool, 0, 0.0)], np.zeros(1 + len(model.names) + len(kernel.masses.names))
+        )
+        self._filter = Filter(
+            model, data, layout, self._plan, self.threshold, fit, warnings, pool, state
+        )
         self._owner = {
             "names": list(model.names),
             "added_masses": list(kernel.masses.names),
@@ -91,6 +71,10 @@ class Tracker:
             "seed": self._plan.seed,
             "threshold": self.threshold,
         }
+
+    @property
+    def _state(self) -> State:
+        return self._filter.state
 
     @property
     def history(self) -> list[Record]:
@@ -122,16 +106,18 @@ class Tracker:
                 return self._unchanged(f"Survey {name} repeats an earlier one, and counts once.")
             with numerics():
                 try:
-                    pool, notes = self._admit(survey)
+                    pool, notes = self._filter.admit(survey)
                 except InputError:
                     state.seen.add(checksum)
                     raise
                 # An interrupt must not leave a survey half added.
-                self._state = replace(state, blocks=list(state.blocks), early=list(state.early))
+                self._filter.state = replace(
+                    state, blocks=list(state.blocks), early=list(state.early)
+                )
                 try:
-                    result = self._update(pool, name, notes)
+                    result = self._filter.update(pool, name, notes)
                 except BaseException:
-                    self._state = state
+                    self._filter.state = state
                     raise
         except InputError as error:
             return self.set_aside(name, str(error), date)
@@ -164,8 +150,10 @@ class Tracker:
                 differing.append(name)
         if differing:
             raise InputError(f"The state in {path} was made with another {differing[0]}. {remedy}")
-        latest = state.latest and replace(state.latest, _baseline_fit=self._fit, began=state.began)
-        self._state = replace(state, latest=latest)
+        latest = state.latest and replace(
+            state.latest, _baseline_fit=self._filter.fit, began=state.began
+        )
+        self._filter.state = replace(state, latest=latest)
 
     def _signatures(self) -> dict[str, np.ndarray]:
         shapes = np.zeros(0) if self._before.shapes is None else np.nan_to_num(self._before.shapes)
@@ -175,150 +163,6 @@ class Tracker:
             "added_masses": energies(self._masses.matrices),
         }
 
-    def _admit(self, survey: ModalData) -> tuple[Pool, list[str]]:
-        """The survey as a pool, or an error that says why it cannot be used."""
-        state, before = self._state, self._before
-        dates = (r.date for r in reversed(state.history) if r.date and not r.set_aside)
-        if survey.date and survey.date < (last := next(dates, survey.date)):
-            raise InputError(
-                f"It is older than the survey of {last:%Y-%m-%d %H:%M}. Give surveys in order."
-            )
-        frequency_scale(self._model, survey)
-        recent = merge([block.pool for block in state.blocks])
-        pool, notes = align(survey, before, recent.stage(before).survey)
-        step = self._weigh(recent, pool)
-        # A large change is beyond the linear model too, so the full method has the last word.
-        doubtful = not chdtrc(step.dof, max(step.misfit, 0)) > checks.UNEXPLAINED_BELOW
-        alone = prepare_monitoring(self._layout, before, pool.stage(before)) if doubtful else None
-        for warning in checks.unexplained(alone, before, survey):
-            raise InputError(warning.replace(checks.DISTRUST, ""))
-        return pool, notes + checks.outside_range(before, survey)
-
-    def _reference(self, earlier: Pool, later: Pool) -> Reference:
-        # Surveys that follow each other share some of their errors, so the averaging has a limit.
-        pooled = min(2 / (1 / earlier.surveys + 1 / later.surveys), EARLY_SURVEYS)
-        return Reference(earlier.stage(self._before), pooled)
-
-    def _weigh(self, earlier: Pool, later: Pool) -> Step:
-        damage = self._state.change[1 : 1 + len(self._model.names)]
-        reference = self._reference(earlier, later)._replace(damage=damage)
-        comparison = compare(self._layout, self._before, later.stage(self._before), reference)
-        return weigh_step(comparison, max(self._state.scatter, 1))
-
-    def _since(
-        self, blocks: list[Block], intact_until: int
-    ) -> tuple[np.ndarray, Convergence, Monitoring]:
-        """Changes (chain, draw, site) from the intact surveys to these, by the default method."""
-        early = [block.pool for block in self._state.early if block.start < intact_until]
-        intact, later = merge([self._baseline, *early]), merge([block.pool for block in blocks])
-        reference = self._reference(intact, later)
-        monitoring = prepare_monitoring(
-            self._layout, self._before, later.stage(self._before), reference
-        )
-        draws, convergence = sample(monitoring.posterior, self._plan, judge_monitoring, "tracking")
-        masses = draws.get("added_mass", draws["loss"][..., :0])
-        damage = np.log(np.maximum(1 - draws["loss"], 1e-12))
-        return np.dstack([draws["weather"], damage, masses]), convergence, monitoring
-
-    def _update(self, pool: Pool, name: str, notes: list[str]) -> Assessment:
-        state, now = self._state, len(self._state.history)
-        state.used += 1
-        # The first survey may come long after the baseline, so a change is as likely as none.
-        blocks = state.blocks
-        blocks.append(Block(pool, now, max(1 / state.used**2, HAZARD)))
-        if state.used <= EARLY_SURVEYS:
-            state.early.append(blocks[-1])
-        pools = [block.pool for block in blocks]
-        steps = [self._weigh(merge(pools[:k]), merge(pools[k:])) for k in range(1, len(pools))]
-        odds = np.log([block.hazard for block in blocks[1:]]) + [
-            step.log_bayes_factor for step in steps
-        ]
-        if not np.isfinite(odds).all():
-            raise InputError(
-                "The model gives it no finite likelihood. Check its modes and sensors."
-            )
-        changed, when = 1 - softmax([0, *odds])[0], softmax(odds)
-        likeliest = 1 + int(when.argmax())
-        earliest = blocks[1 + int(np.argmax(when.cumsum() > 0.05))].start
-        intact_until = min(
-            x for x in (state.intact_until, state.suspected, earliest) if x is not None
-        )
-
-        rng = np.random.default_rng([self._plan.seed, state.used])
-        runs = []
-        if state.intact_until is not None and changed < 0.99:
-            runs.append(self._since(blocks, state.intact_until))
-        change = (
-            runs[0][0] if runs else np.zeros((self._plan.num_chains, LENGTHS[1], len(state.change)))
-        )
-        if changed > 0.5:
-            runs.append(self._since(blocks[likeliest:], intact_until))
-            moved = runs[-1][0]
-            change = change[:, np.arange(moved.shape[1]) % change.shape[1]]
-        else:  # an unlikely change is a small one, for which the linear model is enough
-            counts = rng.multinomial(change[..., 0].size, when)
-            increments = np.vstack(
-                [step.draw(rng, n) for step, n in zip(steps, counts, strict=True)]
-            )
-            moved = change + rng.permutation(increments).reshape(change.shape)
-        change = np.where(rng.random((*change.shape[:2], 1)) < changed, moved, change)
-
-        convergence = next(
-            (run[1] for run in runs[::-1] if not run[1].converged), runs[-1][1] if runs else None
-        )
-        if runs:
-            notes = [*runs[-1][2].notes, *notes]
-        resolution = Resolution.of(runs[-1][2].comparison) if runs else steps[-1].resolution
-        result = self._assessment(change, convergence, notes, resolution)
-        onset = blocks[likeliest if changed > 0.5 else 0].start
-        began = name if onset == now else state.history[onset].name
-        flagged = result.damage_probability(self.threshold) > FLAG_ABOVE
-        state.began = {
-            n: state.began.get(n, began) for n in np.array(result.names)[flagged].tolist()
-        }
-        if changed < 0.5:
-            excess = min(steps[-1].misfit / steps[-1].dof, 3) * max(state.scatter, 1)
-            state.scatter += (excess - state.scatter) / min(state.used + 4, 50)
-        state.suspected = earliest if changed > 0.2 else None
-
-        if changed > 0.999 and (when.max() > 0.9 or now - blocks[likeliest].start > 2 * ONSETS):
-            state.blocks, state.intact_until, state.suspected = (
-                blocks[likeliest:],
-                intact_until,
-                None,
-            )
-            state.change = np.median(change, axis=(0, 1))
-        elif len(steps) >= ONSETS:
-            k = 1 + int(odds[:-NEWEST].argmin())
-            blocks[k - 1 : k + 1] = [blocks[k - 1]._replace(pool=merge(pools[k - 1 : k + 1]))]
-        return result
-
-    def _assessment(
-        self,
-        change: np.ndarray,
-        convergence: Convergence | None,
-        notes: list[str],
-        resolution: Resolution | None,
-    ) -> Assessment:
-        """With no `convergence`, the draws are independent."""
-        names, masses = self._model.names, self._masses.names
-        draws = {"loss": 0.0 - np.expm1(change[..., 1 : 1 + len(names)])}
-        if masses:
-            draws["added_mass"] = change[..., 1 + len(names) :]
-        convergence = convergence or Convergence.independent(draws["loss"])
-        warnings = [*convergence.warnings("assessment"), *notes, *self._notes]
-        return Assessment(
-            DEFAULT,
-            names,
-            warnings,
-            convergence.converged,
-            draws,
-            convergence,
-            masses,
-            self._fit,
-            resolution,
-        )
-
     def _unchanged(self, warning: str) -> Assessment:
         result = self._state.latest
         if result is None:  # with no survey yet, all that is known is the prior
@@ -327,7 +171,7 @@ class Tracker:
             change = sites.draw_prior(
                 np.random.default_rng(self._plan.seed), (self._plan.num_chains, LENGTHS[1])
             )
-            result = self._assessment(change, None, [], None)
+            result = self._filter.assessment(change, None, [], None)
         return replace(result, warnings=[warning, *result.warnings])
 
     def _record(

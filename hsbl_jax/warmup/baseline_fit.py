@@ -128,7 +128,7 @@ def fit_baseline(layout: Layout, before: ModalData) -> list[BaselineFit]:
         *(centre + offsets[1:]),
         *(centre - offsets[1:]),
     ]:
-        outcome = _descend(problem, jax.device_put(_Iterate(z, error, levels)), settled)
+        outcome = _descend(problem, _Iterate(*jax.device_put((z, error, levels))), settled)
         if outcome is not None and outcome[0] < 0.02:
             settled.append(outcome[1])
         elif outcome is not None:

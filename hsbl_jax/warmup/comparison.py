@@ -31,7 +31,7 @@ class Reference(NamedTuple):
 
 
 @quick_jit
-def _answering(problem: Problem, log_stiffness: np.ndarray, error: jax.Array) -> Anchor:
+def _answering(problem: Problem, log_stiffness: jax.Array, error: jax.Array) -> Anchor:
     """A fitted model, with its response to this problem's earlier survey."""
     response = baseline_model(problem, log_stiffness, error).response
     return Anchor(log_stiffness, error, response)
@@ -43,7 +43,9 @@ def compare(
     if before is None:
         problem = make_problem(layout, None, after)
         nominal = jax.device_put((np.zeros(len(layout.ties)), np.zeros(problem.model.fixed.shape)))
-        return Comparison(problem, [Anchor(*nominal, None)], [np.asarray(problem.level_mean)])
+        return Comparison(
+            problem, [Anchor(nominal[0], nominal[1], None)], [np.asarray(problem.level_mean)]
+        )
     fits = fit_baseline(layout, before)
     earlier, pooled, damage = reference or Reference(Stage.of(before))
     problem = make_problem(layout, earlier, after, np.exp(np.asarray(fits[0].levels)[0]))
@@ -54,8 +56,6 @@ def compare(
         ]
     shift, spread = learn_conditions(layout, before).between(earlier, after)
     level_mean = np.asarray(problem.level_mean) - FLEETING * np.log(pooled) / 2
-    problem = problem._replace(
-        condition_shift=shift, condition_spread=spread, level_mean=level_mean
-    )
+    own = dict(condition_shift=shift, condition_spread=spread, level_mean=level_mean)
     levels = [np.where(FLEETING, level_mean, np.append(fit.levels, level_mean[-1])) for fit in fits]
-    return Comparison(jax.device_put(problem), anchors, levels)
+    return Comparison(problem._replace(**jax.device_put(own)), anchors, levels)

@@ -151,7 +151,7 @@ class _Search:
             self.levels, np.where(np.array(Levels._fields) == "survey_error", -3, -99)
         )
         trials = []
-        for site in np.flatnonzero(self.sites.group[:, 0]):
+        for site in np.flatnonzero(self.sites.group[:, 0]).tolist():
             for size in (-1.0, -2.5):
                 change = np.where(np.arange(self.size) == site, size, 0.0)
                 trials.append((-float(self.linearise(change, loose).log_density), site, size))
@@ -219,7 +219,7 @@ def tabulate(problem: Problem, found: list[Explanation]) -> Explanations:
     at, core = found[0].at, list(found[0].core)
     walk_factor = np.diag((np.diagonal(at.local.precision) + at.stand_in) ** -0.5)
     walk_factor[np.ix_(core, core)] = np.linalg.cholesky(core_covariance(at, core))
-    return Explanations(
+    fields = dict(
         walk_factor=walk_factor,
         log_weight=np.pad(
             log_weight - logsumexp(log_weight), (0, KEPT - len(evidence)), constant_values=-np.inf
@@ -229,6 +229,7 @@ def tabulate(problem: Problem, found: list[Explanation]) -> Explanations:
         level_centre=np.array([row.levels for row in rows]),
         level_factor=np.array([level_factor(row.at.level_precision) for row in rows]),
     )
+    return Explanations(**jax.device_put(fields))
 
 
 def affinity(best: Explanation) -> np.ndarray:

@@ -194,7 +194,7 @@ def make_problem(
     count = len(layout.ties)
     # With no baseline, the nominal model is taken as right but for one factor on all of it.
     ties = np.ones((count, 1)) if before is None else layout.ties
-    problem = Problem(
+    fields = dict(
         model=reduced(layout),
         before=first,
         after=second,
@@ -205,4 +205,4 @@ def make_problem(
         condition_shift=np.zeros(count),
         condition_spread=np.zeros((count, 0)),
     )
-    return jax.device_put(problem)
+    return Problem(**jax.device_put(fields))

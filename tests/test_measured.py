@@ -1,0 +1,63 @@
+"""Measured structures."""
+
+import numpy as np
+import pytest
+
+import hsbl_jax as hsbl
+from benchmarks.real_models import load_case
+from hsbl_jax.examples import los_alamos
+
+
+def assess_state(state, **options):
+    return hsbl.assess(
+        los_alamos.model(), los_alamos.survey(1), los_alamos.survey(state), **options
+    )
+
+
+def test_los_alamos_against_itself():
+    assert assess_state(1).damage_probability(0.05).max() < 0.1
+
+
+@pytest.mark.parametrize("state", [6, 7])
+def test_los_alamos_storey_2(state):
+    assert assess_state(state).damage_probability(0.05)[1] > 0.85
+
+
+@pytest.mark.parametrize("state", [4, 5, 8, 9])
+def test_los_alamos_cannot_tell_storey_1_from_3(state):
+    result = assess_state(state)
+    first, second, third = result.damage_probability(0.05)
+    assert (result.loss[..., [0, 2]] > 0.05).any(-1).mean() > 0.85
+    assert second < 0.2
+    assert max(first, third) < 0.85
+
+
+def test_los_alamos_added_masses_are_not_damage():
+    offered = {f"level {n}": np.diag(1.2 * row) for n, row in enumerate(np.eye(4))}
+    for state in (2, 3):
+        result = assess_state(state, added_masses=offered)
+        assert result.damage_probability(0.05).max() < 0.5
+    assert result.mass_probability[1] > 0.3
+    assert assess_state(7, added_masses=offered).damage_probability(0.05)[1] > 0.85
+
+
+def test_four_storeys_predict_the_modes_left_out(shared):
+    model, case = load_case(shared / "data" / "gatech_4storey")
+    hz, shapes = case["frequencies_hz"][0], case["shapes"][0]
+    baseline = hsbl.calibrate(
+        model, hsbl.ModalData(hz[:2], shapes[:2, :3], [0, 1, 2], 0.005 * hz[:2])
+    )
+    predicted_hz, predicted = model.modes(4, np.median(baseline.stiffness, (0, 1)))
+    mac = (predicted * shapes).sum(1) ** 2 / (predicted**2).sum(1) / (shapes**2).sum(1)
+    np.testing.assert_allclose(predicted_hz[2:], hz[2:], rtol=0.025)
+    assert mac[2:].min() > 0.98
+
+
+def test_eighteen_storeys_report_a_large_model_error(shared):
+    model, case = load_case(shared / "data" / "edefense_18storey")
+    baseline = hsbl.calibrate(
+        model, hsbl.ModalData(case["frequencies_hz"], case["shapes"], case["sensors"])
+    )
+    assert baseline.converged
+    assert any("model error is large" in warning for warning in baseline.warnings)
+    assert np.log(baseline.stiffness).std((0, 1)).min() > 0.1
