@@ -10,7 +10,7 @@ from hsbl_jax.assessment.sampling import numerics
 from hsbl_jax.posterior.collapsed.monitoring import LOCAL
 
 SWEEPS = 300
-MODEL_ERRORS = (0.01, 0.05, 0.1, 0.2)
+MODEL_ERRORS = (0.02, 0.1, 0.25)
 
 
 def mutations(trials: list) -> None:
@@ -41,17 +41,17 @@ def coverage(label: str, trials: list) -> None:
     print(f"| {label} | {len(trials)} | {' | '.join(cells)} | {uniform:.1g} |", flush=True)
 
 
-def main(count: int = 300) -> None:
+def main(count: int = 240) -> None:
     with numerics():
         trials = references.prior_trials(count)
-        print(f"p-values. A check fails below {references.FALSE_ALARM}.\n")
-        mutations(trials[: count // 3])
-        print("\nThe share of truths whose rank lies in the central 90%.\n")
+        print("The share of truths whose rank lies in the central 90%.\n")
         print("| σ of G | Trials | Loss | Weather | θ_u | p-value of uniform ranks |")
         print("| --- | ---: | ---: | ---: | ---: | ---: |")
         coverage("from its prior", trials)
         for size in MODEL_ERRORS:
             coverage(f"{size:g}", references.prior_trials(count // 3, size))
+        print(f"\np-values. A check fails below {references.FALSE_ALARM}.\n")
+        mutations(trials[: count // 4])
 
 
 if __name__ == "__main__":

@@ -110,11 +110,11 @@ def _chunk(state):
 def run_chains(posterior, sweeps, without=None, only=None, seed=0, warmup=2 * CHUNK):
     """Draws as (chain, draw, ...).
 
-    With `only`, the sound chain warms up, and then JUMP or LOCAL is made in place of both, so
+    With `only`, all moves warm the chain up, and then JUMP or LOCAL is made in place of both, so
     that neither can cover for the other. The monitoring proposals are also made lopsided, which an
     exact chain does not mind: the fitted ones are so even that some terms nearly cancel.
     """
-    first = _mutant(posterior, without if only is None else None, None)
+    first = _mutant(posterior, without, None)
     state = adapter.start(jax.random.split(jax.random.PRNGKey(seed), CHAINS), first, warmup)
     for _ in range(warmup // CHUNK):
         state, _ = _chunk(state)

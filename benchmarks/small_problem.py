@@ -73,16 +73,20 @@ def draw_surveys(rng: np.random.Generator, truth: Truth) -> list[ModalData] | No
     gains = rng.normal(0, levels.gain_error, FLOORS)
     shape_error = rng.normal(0, levels.shape_error / np.sqrt(FLOORS), (MODES, FLOORS))
     as_built = _FIXED + np.tensordot(np.exp(truth.log_stiffness / 2), _PARTS, 1)
+    size_error = rng.normal(
+        0, np.hypot(priors.LEVEL_MEDIANS.damage_error, levels.model_error), PARTS
+    )
     surveys = []
     for change in (0 * truth.change, truth.change):
-        theta = np.exp(truth.log_stiffness + change[1:])
+        theta = np.exp(truth.log_stiffness + change[1:] + size_error * change[1:] ** 2)
         strength = _FIXED + np.tensordot(np.sqrt(theta), _PARTS, 1)
-        of_damage = levels.damage_error * (as_built - strength) @ coupling
-        error = levels.model_error * lasting + of_damage + of_damage.T
-        error += levels.survey_error * symmetric_normal(rng, FLOORS, FLOORS)
-        stiffness = np.exp(change[0]) * (
-            _FIXED + np.tensordot(theta, _PARTS, 1) + strength @ error @ strength
+        of_damage = levels.damage_error * (as_built - strength) @ coupling @ strength
+        fleeting = symmetric_normal(rng, FLOORS, FLOORS)
+        error = (
+            strength @ (levels.model_error * lasting + levels.survey_error * fleeting) @ strength
         )
+        plain = _FIXED + np.tensordot(theta, _PARTS, 1)
+        stiffness = np.exp(change[0]) * (plain + error + of_damage + of_damage.T)
         eigenvalues, vectors = scipy.linalg.eigh(stiffness, np.diag(_INERTIA))
         if eigenvalues[0] <= 0:
             return None
