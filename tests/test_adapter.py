@@ -1,6 +1,7 @@
 """The kernels under `numpyro.infer.MCMC`, and on other devices."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -76,8 +77,9 @@ def test_sweeps_lower_for_cuda_with_no_host_callback(x64, kernel, monitoring):
     leaves, tree = jax.tree.flatten(state)
     sweep = jax.jit(lambda *leaves: jax.tree.leaves(adapter.step(jax.tree.unflatten(tree, leaves))))
     module = jax.export.export(sweep, platforms=["cuda"])(*leaves).mlir_module()
-    assert "callback" not in module
-    assert "lapack" not in module
+    calls = set(re.findall(r"custom_call @(\w+)", module))
+    assert any("solver" in call for call in calls)
+    assert not any("callback" in call or "lapack" in call for call in calls)
 
 
 ON_DEVICES = """

@@ -16,7 +16,7 @@ from hsbl_jax.warmup.linear_sets import fit_sets, grow
 RATE = 0.9
 SURVEYS = 200
 RIVALS = 5  # the sites most like a substructure, which compete to explain its loss
-LARGEST = -np.log(1 - 0.9)  # beyond a loss of 90% the linear model says nothing
+LARGEST, LARGEST_OF_ALIKE = 0.9, 0.35  # losses beyond which the linear model says nothing
 ALIKE = 0.95  # correlation of two substructures' effects on the modes
 
 
@@ -80,8 +80,10 @@ class Resolution(NamedTuple):
             probability = (softmax(np.hstack(evidence), 1) * np.hstack(beyond)).sum(1)
             return bool((probability > FLAG_ABOVE).mean() >= RATE)
 
-        low, high = -np.log1p(-threshold), LARGEST
-        if not flagged(high):
+        # What sets two look-alikes apart is so slight that a large loss outgrows it.
+        alike = likeness[others].max(initial=0) > ALIKE
+        low, high = -np.log1p(-threshold), -np.log1p(-(LARGEST_OF_ALIKE if alike else LARGEST))
+        if low >= high or not flagged(high):
             return 1.0
         for _ in range(8):
             middle = np.sqrt(low * high)

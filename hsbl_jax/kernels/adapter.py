@@ -119,7 +119,7 @@ class GibbsKernel(MCMCKernel):
 
 def start(rng_key: PRNGKeyArray, posterior: Posterior, num_warmup: int) -> GibbsState:
     """One chain for one key, or a batch of chains for a batch of keys."""
-    return GibbsState(*_start(rng_key, posterior), jnp.asarray(num_warmup), posterior)
+    return GibbsState._make((*_start(rng_key, posterior), jnp.asarray(num_warmup), posterior))
 
 
 @jax.jit
@@ -141,6 +141,5 @@ def step(state: GibbsState) -> GibbsState:
         return i + 1, state.posterior.draw(chain), chain, key
 
     sweep = one if is_prng_key(state.rng_key) else jax.vmap(one)
-    return GibbsState(
-        *sweep(state.i, state.chain, state.rng_key), state.num_warmup, state.posterior
-    )
+    i, z, chain, rng_key = sweep(state.i, state.chain, state.rng_key)
+    return state._replace(i=i, z=z, chain=chain, rng_key=rng_key)

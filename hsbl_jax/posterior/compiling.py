@@ -10,7 +10,7 @@ Result = TypeVar("Result")
 
 # A sweep is hundreds of small kernels around LAPACK calls. Polishing each one takes far longer
 # than it saves.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,

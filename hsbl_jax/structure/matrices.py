@@ -48,7 +48,9 @@ def numeric_array(values: Any, name: str) -> np.ndarray:
     """A float64 or complex128 copy. Masked entries become NaN."""
     try:
         array = np.ma.asarray(values)
-        return np.array(array.astype(complex if array.dtype.kind == "c" else float).filled(np.nan))
+        return np.array(
+            np.ma.filled(array.astype(complex if array.dtype.kind == "c" else float), np.nan)
+        )
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{name} is not a rectangular array of numbers. Give every row the same length."

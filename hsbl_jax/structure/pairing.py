@@ -45,7 +45,7 @@ def _unit_shapes(survey: Survey, seen: np.ndarray) -> tuple[np.ndarray, np.ndarr
     shapes = (survey.shape_count > 0)[:, None] * seen
     shapes /= np.maximum(np.linalg.norm(shapes, axis=-1, keepdims=True), 1e-300)
     cosine = np.einsum("mkc,mc->mk", shapes, survey.shapes)
-    mac = np.where(survey.shape_count.any(1)[:, None], cosine**2, 1)
+    mac = np.where(survey.shape_count.any(1, keepdims=True), cosine**2, 1)
     return shapes * np.where(cosine < 0, -1, 1)[..., None], mac
 
 
