@@ -64,13 +64,17 @@ def _step(problem: Problem, now: _Iterate, pace: float) -> tuple[_Iterate, Array
     weights = levels.weights.reshape(response.misfit.shape)
     error = jnp.einsum("mr,mrn->nm", weights, response.a) @ response.v
     error = jnp.exp(2 * now.levels[0]) * (error + error.T) / 2
-    error *= jnp.minimum(1, LARGEST_ERROR / _norm(error))
+    # Where Ĝ would outgrow its bound, σ is held down and the shape errors take up the rest.
+    # Scaling Ĝ instead would spoil the fit of the frequencies.
+    excess = jnp.maximum(levels.step[0] - 0.5 * jnp.log(LARGEST_ERROR / _norm(error)), 0)
+    held = levels.step - excess * levels.inverse_curvature[0] / levels.inverse_curvature[0, 0]
+    error *= jnp.minimum(1, 1.3 * LARGEST_ERROR / _norm(error))
     size = jnp.maximum(AS_BUILT_SD * jnp.abs(z - now.z).max(), 2 * _norm(error - now.error))
     share = pace * jnp.minimum(1, 0.25 / size)
     following = _Iterate(
         now.z + share * (z - now.z),
         now.error + share * (error - now.error),
-        now.levels + pace * levels.step,
+        now.levels + pace * held,
     )
     covariance = (1 + 1e-9) * jnp.eye(len(z)) - white.as_built.T @ white.as_built
     evidence = white.log_likelihood + problem.log_level_prior(now.levels)
@@ -78,10 +82,10 @@ def _step(problem: Problem, now: _Iterate, pace: float) -> tuple[_Iterate, Array
         Anchor(log_stiffness, now.error, response),
         evidence - jnp.linalg.slogdet(levels.precision)[1] / 2,
         Normal(now.z, jnp.linalg.cholesky(jnp.linalg.inv(covariance))),
-        now.levels,
+        now.levels + levels.step,
         levels.precision,
     )
-    return following, jnp.maximum(size, jnp.abs(levels.step).max() / 30), fit
+    return following, jnp.maximum(size, jnp.abs(held).max() / 30), fit
 
 
 def _distance(fit: BaselineFit, z: Array) -> float:

@@ -184,6 +184,7 @@ class LevelStep(NamedTuple):
     step: Float[Array, " level"]
     precision: Float[Array, "level level"]
     weights: Float[Array, " datum"]  # C⁻¹ r
+    inverse_curvature: Float[Array, "level level"]  # that gave the step
 
 
 def level_step(problem: Problem, linear: LinearModel, white: Whitened, levels: Array) -> LevelStep:
@@ -197,5 +198,5 @@ def level_step(problem: Problem, linear: LinearModel, white: Whitened, levels: A
     gradient = surplus - (levels - problem.level_mean) / problem.level_sd**2
     precision = 2 * pulls.T @ inverse @ pulls + jnp.diag(problem.level_sd**-2)
     # Far from the optimum the information says little; this keeps the step near 1.
-    step = jnp.linalg.solve(precision + jnp.diag(jnp.abs(gradient)), gradient)
-    return LevelStep(step, precision, weights)
+    damped = jnp.linalg.inv(precision + jnp.diag(jnp.abs(gradient)))
+    return LevelStep(damped @ gradient, precision, weights, damped)
