@@ -23,7 +23,7 @@ from hsbl_jax.structure.survey import Survey, summarise
 
 # A sweep costs the cube of the numbers that it uses. Of a very large survey it keeps, for each
 # mode, the combinations of channels that say most.
-SURVEY_NUMBERS = 400
+SURVEY_NUMBERS = 200
 MODE_NUMBERS = (6, 64)  # fewest and most
 
 
