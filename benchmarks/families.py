@@ -115,9 +115,11 @@ def reference_trial(name, seed, heavy=False):
     return Trial(model, *surveys, trial.loss, trial.loss_is_exact)
 
 
+OWN = {"truss": truss, "building": building}
+
+
 def available() -> dict[str, Callable[..., Trial]]:
-    own = {"truss": truss, "building": building}
     if not REFERENCE_TRIALS.is_dir():
         print("Skipping the tower, bridge and frame: ../shared/trials is not part of a clone.\n")
-        return own
-    return {name: partial(reference_trial, name) for name in ("tower", "bridge", "frame")} | own
+        return OWN
+    return {name: partial(reference_trial, name) for name in ("tower", "bridge", "frame")} | OWN

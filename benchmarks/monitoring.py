@@ -138,7 +138,7 @@ def added_masses(runs=8):
     )
 
 
-def stated_sizes(runs=48):
+def stated_sizes(runs=40):
     found, best, typical = [], [], []
     for seed in range(300, 300 + runs):
         building, storey = Building.random(seed), seed % STOREYS

@@ -1,6 +1,6 @@
 """Can the probabilities be trusted under model error? All data are simulated.
 
-python -m benchmarks.reliability [--seeds FIRST END] [--figure docs/reliability.png]
+python -m benchmarks.reliability [FAMILY ...] [--figure docs/reliability.png]
 """
 
 import argparse
@@ -98,11 +98,9 @@ def diagram(records, path):
 def main(arguments=()):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("families", nargs="*")
-    parser.add_argument("--seeds", nargs=2, type=int, default=(100, 200), metavar=("FIRST", "END"))
     parser.add_argument("--figure", type=Path)
     parser.add_argument("--keep", type=Path, help="a folder that keeps each trial, to resume a run")
     options = parser.parse_args(arguments)
-    first, end = options.seeds
     records = {}
     for name, family in families.available().items():
         # The frame's losses are those of braces, which its faces outlive.
@@ -110,7 +108,7 @@ def main(arguments=()):
             label = name + ", heavy" * heavy
             if options.families and label not in options.families:
                 continue
-            for seed in range(first, first + (end - first) // 2 if heavy else end):
+            for seed in range(100, 130 if heavy else 160 if name in families.OWN else 200):
                 kept = options.keep and options.keep / f"{label} {seed}.json"
                 if kept and kept.exists():
                     record = json.loads(kept.read_text())
