@@ -8,7 +8,7 @@ from hsbl_jax.assessment.assess import Surveyed
 from hsbl_jax.assessment.checks import unexplained
 from hsbl_jax.assessment.sampling import numerics
 
-SEEDS = range(300, 312)
+SEEDS = range(320, 332)
 
 
 def check(model, before, after):

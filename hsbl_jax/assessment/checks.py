@@ -89,7 +89,8 @@ def unexplained(
     """A warning if no set of substructures explains the survey, with the likely culprit."""
     p_value, misfit = (1.0, None) if monitoring is None else predictive_p_value(monitoring)
     cure, fault = (0.0, "") if before is None else wiring_fault(before, after)
-    if cure > (0.5 if p_value < UNEXPLAINED_BELOW else 0.9):
+    # Loose sensor errors can swallow a fault of wiring, so a clear one is named whatever the fit.
+    if cure > (0.4 if p_value < UNEXPLAINED_BELOW else 0.6):
         culprit = f"{fault} Correct it, and assess again."
     elif misfit is not None and p_value < UNEXPLAINED_BELOW:
         hz = summarise(after, before).hz
