@@ -19,7 +19,6 @@ CHAINS, CHUNK = 32, 25
 MOVE_OF_TERM = {
     "prior": JUMP,
     "jump_mixture": JUMP,
-    "level_jacobian": JUMP,
     "local_proposal": LOCAL,
     "toggle_choice": LOCAL,
     "level_proposal": JUMP,
@@ -75,21 +74,21 @@ class _Calibration(calibration.CalibrationPosterior):
 
 
 def _uneven(posterior):
-    """Two jumps that differ in their levels' spread, and one partner for every swap."""
-    table = posterior.explanations
-    rows = np.arange(len(table.log_weight))
-    table = table._replace(
-        log_weight=np.where(rows < 2, np.log(0.5), -np.inf),
-        level_factor=table.level_factor * np.where(rows == 1, 0.7, 1.0)[:, None, None],
+    """Jumps whose levels spread too little or too far, and one partner for every swap."""
+    jumps, walks = posterior.jumps, posterior.walks
+    odd = np.arange(len(jumps.log_weight))[:, None] % 2
+    levels = jumps.levels._replace(width=jumps.levels.width * np.where(odd, 0.8, 1.2))
+    affinity = 0.05 * walks.affinity + 0.95 * np.eye(len(walks.affinity))[2]
+    return replace(
+        posterior,
+        jumps=jumps._replace(levels=levels),
+        walks=walks._replace(affinity=affinity),
+        periods=np.ones_like(posterior.periods),
     )
-    affinity = 0.05 * posterior.affinity + 0.95 * np.eye(len(posterior.affinity))[2]
-    return replace(posterior, explanations=table, affinity=affinity)
 
 
 def _mutant(posterior, without, only):
     kind = _Monitoring if isinstance(posterior, monitoring.MonitoringPosterior) else _Calibration
-    if kind is _Monitoring and only is not None:
-        posterior = _uneven(posterior)
     mutant = kind(
         *(getattr(posterior, field.name) for field in fields(posterior)),
         {name: np.array(name == without) for name in MOVE_OF_TERM},
@@ -114,6 +113,8 @@ def run_chains(posterior, sweeps, without=None, only=None, seed=0, warmup=2 * CH
     that neither can cover for the other. The monitoring proposals are also made lopsided, which an
     exact chain does not mind: the fitted ones are so even that some terms nearly cancel.
     """
+    if only is not None and isinstance(posterior, monitoring.MonitoringPosterior):
+        posterior = _uneven(posterior)
     first = _mutant(posterior, without, None)
     state = adapter.start(jax.random.split(jax.random.PRNGKey(seed), CHAINS), first, warmup)
     for _ in range(warmup // CHUNK):

@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 from benchmarks import small_problem
 from benchmarks.mutants import CHUNK, run_chains
 from hsbl_jax import InputError
-from hsbl_jax.posterior.collapsed.monitoring import Position
+from hsbl_jax.posterior.collapsed.jump import Position
 from hsbl_jax.posterior.collapsed.priors import Levels
 from hsbl_jax.posterior.compiling import quick_jit
 
@@ -74,7 +74,7 @@ def _log_density(posterior, change, levels):
 
 def enumerate_sets(posterior, rounds: int = 24) -> Estimate:
     """Every set of parts, each integrated by importance sampling from an adapted Student's t."""
-    assert not np.any(posterior.explanations.anchor), "rival fits would need a sum of their own"
+    assert not np.any(posterior.jumps.anchor), "rival fits would need a sum of their own"
     rng, problem = np.random.default_rng(0), posterior.problem
     sites = 1 + small_problem.PARTS
 

@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -13,9 +14,12 @@ import pytest
 from numpyro.infer import MCMC
 
 import hsbl_jax as hsbl
+from hsbl_jax.assessment import chains
 from hsbl_jax.assessment.convergence import arviz
+from hsbl_jax.examples import shear_building, simulate_survey
 from hsbl_jax.kernels import adapter
 from hsbl_jax.kernels.paper import LaplaceDraws
+from hsbl_jax.posterior.batching import LARGEST_BATCH
 from tests.building import AFTER, BEFORE, MODEL, baseline, reference
 
 KEY = jax.random.PRNGKey(0)
@@ -80,6 +84,27 @@ def test_sweeps_lower_for_cuda_with_no_host_callback(x64, kernel, monitoring):
     calls = set(re.findall(r"custom_call @(\w+)", module))
     assert any("solver" in call for call in calls)
     assert not any("callback" in call or "lapack" in call for call in calls)
+
+
+@pytest.mark.parametrize("kernel", [hsbl.CollapsedGibbs, hsbl.GaussianGibbs])
+def test_no_batch_on_a_cpu_is_large_enough_to_hang_it(x64, kernel):
+    """Two chains that each wait for a batch can block both threads of a small machine."""
+    model = shear_building(np.ones(48), np.full(48, 1e3))
+    data = simulate_survey(model, list(range(48)), 4, seed=0)
+    if kernel is hsbl.GaussianGibbs:
+        posterior = kernel(model).prepare(data)
+    else:
+        posterior = kernel(model, sparse=True).prepare(data)
+    state = jax.eval_shape(lambda p: adapter.start(jax.random.split(KEY, 4), p, 10), posterior)
+
+    def largest_batch(on_cpu):
+        chunk = jax.jit(partial(chains._chunk, on_cpu))
+        text = chunk.lower(state[chains.OWN :], state[: chains.OWN]).as_text()
+        found = re.findall(r"@lapack_d(?:trsm|potrf).* : \(tensor<((?:\d+x){3,})f64>", text)
+        shapes = [[int(size) for size in shape.split("x")[:-1]] for shape in found]
+        return max((np.prod(shape) * shape[-1] // 3 for shape in shapes), default=0)
+
+    assert largest_batch(on_cpu=True) <= LARGEST_BATCH < largest_batch(on_cpu=False)
 
 
 ON_DEVICES = """

@@ -9,6 +9,7 @@ import pytest
 from benchmarks import mutants, references, small_problem
 from benchmarks.references import FALSE_ALARM, Estimate
 from hsbl_jax.posterior.collapsed import site_proposal
+from hsbl_jax.posterior.collapsed.level_proposal import BINS, LevelProfile
 from hsbl_jax.posterior.collapsed.likelihood import pair_covariance
 from hsbl_jax.posterior.collapsed.monitoring import JUMP, LOCAL
 from hsbl_jax.posterior.collapsed.priors import make_sites
@@ -119,6 +120,18 @@ class TestSiteProposal:
         mass = np.exp(density) * np.einsum("i,j,k->ijk", *weights).ravel()
         assert mass.sum() == pytest.approx(1, abs=1e-5)
         assert agrees(self.statistics(draws), mass @ self.statistics(grid))
+
+
+def test_density_of_a_level_profile_is_that_of_its_draws():
+    rng = np.random.default_rng(0)
+    shares = np.log(rng.dirichlet(np.ones(BINS), 1))
+    profile = jax.device_put(LevelProfile(np.array([-3.0]), np.array([0.4]), shares))
+    draws = np.array(jax.vmap(profile.draw)(rng.random((20_000, 1, 2))))
+    grid, step = np.linspace(-11, 5, 400_001, retstep=True)
+    mass = step * np.exp(np.array(jax.vmap(profile.locate)(grid[:, None])[1]))
+    cuts = np.linspace(-4.5, -1.5, 12)
+    assert mass.sum() == pytest.approx(1, abs=1e-3)
+    assert agrees(draws < cuts, mass @ (grid[:, None] < cuts))
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from hsbl_jax.errors import InputError
-from hsbl_jax.posterior.interface import Posterior
+from hsbl_jax.posterior.interface import Clock, Posterior
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, Ties, tie_matrix
 from hsbl_jax.structure.pairing import frequency_scale
@@ -134,10 +134,12 @@ def _start(rng_key: PRNGKeyArray, posterior: Posterior) -> tuple[Any, ...]:
 
 def step(state: GibbsState) -> GibbsState:
     """One sweep of every chain."""
+    sweeps = state.i.ravel()[0]
+    clock = Clock(sweeps, sweeps < state.num_warmup)
 
     def one(i: Array, chain: Any, key: PRNGKeyArray) -> tuple[Any, ...]:
         key, sweep_key = jax.random.split(key)
-        chain = state.posterior.sweep(sweep_key, chain, i < state.num_warmup)
+        chain = state.posterior.sweep(sweep_key, chain, clock)
         return i + 1, state.posterior.draw(chain), chain, key
 
     sweep = one if is_prng_key(state.rng_key) else jax.vmap(one)

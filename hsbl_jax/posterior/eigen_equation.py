@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from hsbl_jax.posterior.batching import map_factorisations
+
 Scalar = Float[Array, ""]
 Theta = Float[Array, " parameter"]
 Omega2 = Float[Array, " mode"]  # each ω² over the mean of its measurements
@@ -180,7 +182,10 @@ def solve(root: Float[Array, "*batch n n"], right: Float[Array, "*batch n"]) -> 
 
 def inverse_root(precision: Float[Array, "*batch n n"]) -> tuple[Array, Scalar]:
     """L⁻¹ and the sum of log |LL'|. Both are NaN unless `precision` = LL' is positive definite."""
+    size = precision.shape[-1]
+    if precision.ndim > 2:
+        roots, log_determinants = map_factorisations(inverse_root, precision, size**3)
+        return roots, log_determinants.sum()
     factor = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
-    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
-    log_determinant = 2 * jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum()
-    return solve_triangular(factor, identity, lower=True), log_determinant
+    log_determinant = 2 * jnp.log(jnp.diagonal(factor)).sum()
+    return solve_triangular(factor, jnp.eye(size), lower=True), log_determinant

@@ -4,7 +4,7 @@ Each `*_conditional` returns a `Block` and the hyperparameter that it learned.
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from hsbl_jax.posterior.eigen_equation import (
     Block,
@@ -17,6 +17,7 @@ from hsbl_jax.posterior.eigen_equation import (
     shape_block,
     stiffness_blocks,
 )
+from hsbl_jax.posterior.interface import Clock
 from hsbl_jax.posterior.paper_chain import FIRST_ALPHA, Chain, PaperPosterior, iterate
 from hsbl_jax.posterior.paper_noise import sweep_noise
 
@@ -92,7 +93,7 @@ def _variance(block: Block, beta: Scalar) -> Array:
 class GaussianPosterior(PaperPosterior):
     """The sweep takes the paper's steps in the order 4, 5, 6, 3, so that φ follows the move."""
 
-    def sweep(self, rng_key: PRNGKeyArray, chain: Chain, warming_up: Bool[Array, ""]) -> Chain:
+    def sweep(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
         problem, passes = self.problem, self.passes
         noise = sweep_noise(rng_key, chain.phi, chain.theta, gammas=1)
         chain = chain._replace(reference=self.stages.reference(noise))
@@ -111,7 +112,7 @@ class GaussianPosterior(PaperPosterior):
         )
         chain = chain.update(theta=block.draw(noise.theta, beta), change_scale=alpha)
 
-        chain, first = self.move(noise, chain, beta, warming_up)
+        chain, first = self.move(noise, chain, beta, clock.warming_up)
         block, eta = phi_conditional(
             problem, chain.omega2, chain.theta, beta, chain.shape_scale, passes.phi, first
         )

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from hsbl_jax.posterior.eigen_equation import Theta
+from hsbl_jax.posterior.interface import Clock
 from hsbl_jax.posterior.paper_chain import Stages
 from hsbl_jax.posterior.paper_fit import Fit
 
@@ -29,7 +30,7 @@ class LaplacePosterior(eqx.Module):
         noise = jax.random.normal(rng_key, self.fit.theta.shape)
         return Draw(self.fit.theta + self.fit.root @ noise, jnp.zeros((), int))
 
-    def sweep(self, rng_key: PRNGKeyArray, chain: Draw, warming_up: Bool[Array, ""]) -> Draw:
+    def sweep(self, rng_key: PRNGKeyArray, chain: Draw, clock: Clock) -> Draw:
         return self.start(rng_key)
 
     def draw(self, chain: Draw) -> dict[str, Array]:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from hsbl_jax.posterior.batching import map_factorisations
 from hsbl_jax.posterior.eigen_equation import (
     Block,
     EigenEquation,
@@ -72,7 +73,8 @@ def marginal_move(
     old = jnp.concatenate([theta, omega2])
     new = mean + jnp.sqrt(1 - step_size**2) * (old - mean) + step_size * noise.move @ root
     points = jnp.stack([old, new])
-    blocks, (old_weight, new_weight) = jax.vmap(weigh)(points)
+    operations = len(omega2) * problem.sensor_gram.shape[-1] ** 3
+    blocks, (old_weight, new_weight) = map_factorisations(weigh, points, operations)
     acceptance = jnp.nan_to_num(jnp.exp(jnp.minimum(new_weight - old_weight, 0)))
     accept = noise.log_accept < new_weight - old_weight
     x, block = jax.tree.map(lambda pair: jnp.where(accept, pair[1], pair[0]), (points, blocks))

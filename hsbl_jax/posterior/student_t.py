@@ -9,7 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from hsbl_jax.posterior.eigen_equation import (
     Block,
@@ -22,6 +22,7 @@ from hsbl_jax.posterior.eigen_equation import (
     shape_block,
     stiffness_blocks,
 )
+from hsbl_jax.posterior.interface import Clock
 from hsbl_jax.posterior.paper_chain import FIRST_ALPHA, Chain, PaperPosterior, iterate
 from hsbl_jax.posterior.paper_noise import GammaNoise, sweep_noise
 
@@ -114,7 +115,7 @@ class StudentTPosterior(PaperPosterior):
             frequency_scale=chain.beta * chain.frequency_scale,
         )
 
-    def sweep(self, rng_key: PRNGKeyArray, chain: Chain, warming_up: Bool[Array, ""]) -> Chain:
+    def sweep(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
         problem, passes, jeffreys = self.problem, self.passes, self.jeffreys
         noise = sweep_noise(rng_key, chain.phi, chain.theta, gammas=3)
         chain = chain._replace(reference=self.stages.reference(noise))
@@ -131,7 +132,7 @@ class StudentTPosterior(PaperPosterior):
         )
         chain = chain.update(theta=law.draw(noise.theta, noise.gammas[1]), change_scale=gamma)
 
-        chain, first = self.move(noise, chain, 1.0, warming_up)
+        chain, first = self.move(noise, chain, 1.0, clock.warming_up)
         law, tau = phi_conditional(
             problem, chain.omega2, chain.theta, chain.shape_scale, passes.phi, jeffreys, first
         )

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Array
-from scipy.special import logsumexp
 
 from hsbl_jax.posterior.collapsed.likelihood import (
     Anchor,
@@ -14,14 +13,11 @@ from hsbl_jax.posterior.collapsed.likelihood import (
     monitoring_model,
     whiten,
 )
-from hsbl_jax.posterior.collapsed.monitoring import Explanations
 from hsbl_jax.posterior.collapsed.priors import Levels
-from hsbl_jax.posterior.collapsed.site_proposal import Quadratic, make_proposal, quadratic
+from hsbl_jax.posterior.collapsed.site_proposal import Quadratic, quadratic
 from hsbl_jax.posterior.compiling import quick_jit
-from hsbl_jax.warmup.baseline_fit import level_factor
 from hsbl_jax.warmup.linear_sets import NEEDED, Core, rank_sets
 
-KEPT = 16
 ROUNDS = 8
 FITS_A_ROUND = 8
 NEGLIGIBLE = 7.0  # log evidence below the best
@@ -204,40 +200,3 @@ def search(
         found.sort(key=lambda explanation: -explanation.log_evidence)
         hints = [explanation.change for explanation in found if explanation.needed][:3]
     return [e for e in found if e.needed or e is found[0]]
-
-
-_make_proposals = quick_jit(jax.vmap(make_proposal, (None, 0, 0, 0)))
-
-
-def tabulate(problem: Problem, found: list[Explanation]) -> Explanations:
-    rows = (found + found[:1] * KEPT)[:KEPT]
-    evidence = np.array([row.log_evidence for row in found[:KEPT]])
-    # The evidences are rough, and a rival that is never proposed is never found: flatten them.
-    log_weight = np.logaddexp(0.7 * (evidence - evidence[0]), -7 + 0.05 * (evidence - evidence[0]))
-    change = np.array([row.change for row in rows])
-    local = jax.tree.map(lambda *arrays: np.stack(arrays), *[row.at.local for row in rows])
-    at, core = found[0].at, list(found[0].core)
-    walk_factor = np.diag((np.diagonal(at.local.precision) + at.stand_in) ** -0.5)
-    walk_factor[np.ix_(core, core)] = np.linalg.cholesky(core_covariance(at, core))
-    fields = dict(
-        walk_factor=walk_factor,
-        log_weight=np.pad(
-            log_weight - logsumexp(log_weight), (0, KEPT - len(evidence)), constant_values=-np.inf
-        ),
-        anchor=np.array([row.anchor for row in rows]),
-        proposal=_make_proposals(problem.sites, local, change, change != 0),
-        level_centre=np.array([row.levels for row in rows]),
-        level_factor=np.array([level_factor(row.at.level_precision) for row in rows]),
-    )
-    return Explanations(**jax.device_put(fields))
-
-
-def affinity(best: Explanation) -> np.ndarray:
-    """Chances of a site's partner in a swap: high where the two change the modes alike."""
-    precision = np.asarray(best.at.local.precision)
-    size = np.sqrt(np.diagonal(precision)) + 1e-9
-    weight = (precision / size / size[:, None]) ** 4 + 0.05 / len(size)
-    weight[:, 0] = 0
-    np.fill_diagonal(weight, 0)
-    np.fill_diagonal(weight, weight.sum(1) / 3 + 1e-9)
-    return weight / weight.sum(1, keepdims=True)

@@ -14,7 +14,8 @@ from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.warmup.accuracy import State, missing_modes
 from hsbl_jax.warmup.baseline_fit import fit_baseline, level_factor, stack_rivals
 from hsbl_jax.warmup.comparison import Comparison, Reference, compare
-from hsbl_jax.warmup.explanations import Explanation, affinity, search, tabulate
+from hsbl_jax.warmup.explanations import Explanation, search
+from hsbl_jax.warmup.proposals import make_posterior
 from hsbl_jax.warmup.setup import Layout, Stage, make_problem
 
 INACCURATE = (
@@ -85,10 +86,7 @@ def prepare_monitoring(
                 "modes with the model's, and check the sensors' places and the units."
             )
         hints[:] = [explanation.change for explanation in found[:3]]
-        table = tabulate(problem, found)
-        posterior = MonitoringPosterior(
-            problem, stack_rivals(anchors), table, jax.device_put(affinity(found[0]))
-        )
+        posterior = make_posterior(problem, anchors, found)
         count = len(layout.ties)
         leading = [found[0]] + [e for e in found[1:2] if e.log_evidence > found[0].log_evidence - 1]
         states = [

@@ -8,14 +8,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from hsbl_jax.posterior.collapsed.level_proposal import propose_levels
 from hsbl_jax.posterior.collapsed.likelihood import Problem, baseline_model, whiten
-from hsbl_jax.posterior.collapsed.metropolis import (
-    Randomness,
-    accept,
-    draw_randomness,
-    propose_levels,
-)
+from hsbl_jax.posterior.collapsed.metropolis import Randomness, accept, draw_randomness
 from hsbl_jax.posterior.collapsed.priors import Levels
+from hsbl_jax.posterior.interface import Clock
 
 JUMP, LOCAL, LEVELS = range(3)
 SCHEDULE = (JUMP, LOCAL, LOCAL, LEVELS)
@@ -88,7 +85,7 @@ class CalibrationPosterior(eqx.Module):
         point = Point(fit.mean, levels, jnp.array(-jnp.inf, float), fit)
         return Chain(point, jnp.array(-1.0, float), jnp.zeros(len(SCHEDULE), bool))
 
-    def sweep(self, rng_key: PRNGKeyArray, chain: Chain, warming_up: Bool[Array, ""]) -> Chain:
+    def sweep(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
         moves = jnp.array(SCHEDULE)
         random = draw_randomness(rng_key, len(moves), len(self.level_centre), len(chain.point.z))
         point, accepted = jax.lax.scan(
@@ -97,7 +94,9 @@ class CalibrationPosterior(eqx.Module):
             (random, moves),
         )
         tuned = chain.log_step + 0.15 * (jnp.mean(accepted, where=moves == LOCAL) - 0.45)
-        return Chain(point, jnp.where(warming_up, jnp.clip(tuned, -4, 1), chain.log_step), accepted)
+        return Chain(
+            point, jnp.where(clock.warming_up, jnp.clip(tuned, -4, 1), chain.log_step), accepted
+        )
 
     def draw(self, chain: Chain) -> dict[str, Array]:
         levels = dict(zip(Levels._fields, jnp.exp(chain.point.levels), strict=False))

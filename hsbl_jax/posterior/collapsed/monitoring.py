@@ -7,14 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from hsbl_jax.posterior.collapsed.jump import Jumps, Position
+from hsbl_jax.posterior.collapsed.level_proposal import propose_levels
 from hsbl_jax.posterior.collapsed.likelihood import Anchor, Problem, monitoring_model, whiten
-from hsbl_jax.posterior.collapsed.metropolis import (
-    Randomness,
-    accept,
-    choose,
-    draw_randomness,
-    propose_levels,
-)
+from hsbl_jax.posterior.collapsed.metropolis import Randomness, accept, choose, draw_randomness
 from hsbl_jax.posterior.collapsed.priors import Levels
 from hsbl_jax.posterior.collapsed.site_proposal import (
     Quadratic,
@@ -24,26 +20,19 @@ from hsbl_jax.posterior.collapsed.site_proposal import (
     make_proposal,
     quadratic,
 )
+from hsbl_jax.posterior.interface import Clock
 
 JUMP, LOCAL, LEVELS = MOVES = range(3)
 WALKING_SHARE = 0.4
 
 
-class Explanations(NamedTuple):
-    """Fits of the most probable sets of sites. They shape proposals, never the posterior."""
+class Walks(NamedTuple):
+    """What shapes the moves that start from where the chain is."""
 
-    log_weight: Float[Array, " explanation"]
-    anchor: Int[Array, " explanation"]
-    proposal: SiteProposal  # with a leading axis
-    level_centre: Float[Array, "explanation level"]
-    level_factor: Float[Array, "explanation level level"]
-    walk_factor: Float[Array, "site site"]  # of the sizes' covariance under the best one
-
-
-class Position(NamedTuple):
-    anchor: Int[Array, ""]
-    change: Float[Array, " site"]
-    levels: Float[Array, " level"]  # logarithms
+    size_factor: Float[Array, "site site"]  # of the sizes' covariance under the best explanation
+    level_centre: Float[Array, " level"]
+    level_factor: Float[Array, "level level"]
+    affinity: Float[Array, "site site"]  # rows sum to 1: which sites can stand in for each other
 
 
 class Point(NamedTuple):
@@ -51,6 +40,7 @@ class Point(NamedTuple):
 
     position: Position
     log_density: Float[Array, ""]
+    log_jump: Float[Array, ""]  # the density with which a jump proposes it
     local: Quadratic
     as_built: Quadratic  # the mean (`linear`) and I − covariance (`precision`) of z
 
@@ -59,7 +49,6 @@ class Hastings(NamedTuple):
     """The terms of log q(back) / q(forth). Those of the other kinds of move are 0."""
 
     jump_mixture: Float[Array, ""] | float = 0.0
-    level_jacobian: Float[Array, ""] | float = 0.0  # of the levels that a jump carries along
     local_proposal: Float[Array, ""] | float = 0.0
     toggle_choice: Float[Array, ""] | float = 0.0
     level_proposal: Float[Array, ""] | float = 0.0
@@ -68,7 +57,7 @@ class Hastings(NamedTuple):
 class Chain(NamedTuple):
     point: Point
     log_stiffness: Float[Array, " substructure"]  # log θ_u
-    accepted: Bool[Array, " move"]
+    accepted: Bool[Array, " move"]  # the last time that each was made
 
     @property
     def log_density(self) -> Float[Array, ""]:
@@ -78,8 +67,9 @@ class Chain(NamedTuple):
 class MonitoringPosterior(eqx.Module):
     problem: Problem
     anchors: Anchor  # with a leading axis: rival fits of the baseline, summed over
-    explanations: Explanations
-    affinity: Float[Array, "site site"]  # rows sum to 1: which sites can stand in for each other
+    jumps: Jumps
+    walks: Walks
+    periods: Int[Array, " move"]  # after warm-up, each move is made once in this many sweeps
 
     def evaluate(self, position: Position) -> Point:
         anchor = jax.tree.map(lambda stacked: stacked[position.anchor], self.anchors)
@@ -89,6 +79,7 @@ class MonitoringPosterior(eqx.Module):
         return Point(
             position,
             white.log_likelihood + prior + self.problem.log_level_prior(position.levels),
+            self.jumps.log_density(self.problem.sites, position),
             quadratic(white.design, white.residual, position.change),
             quadratic(white.as_built, white.residual, jnp.zeros(white.as_built.shape[1])),
         )
@@ -102,14 +93,18 @@ class MonitoringPosterior(eqx.Module):
         point = point._replace(position=position, log_density=jnp.array(-jnp.inf, float))
         return Chain(point, self.anchors.log_stiffness[0], jnp.zeros(len(MOVES), bool))
 
-    def sweep(self, rng_key: PRNGKeyArray, chain: Chain, warming_up: Bool[Array, ""]) -> Chain:
+    def sweep(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
         _, change, levels = chain.point.position
         random = draw_randomness(rng_key, len(MOVES), len(levels), len(change))
-        point, accepted = jax.lax.scan(
-            lambda point, move: self.move(*move, point),
-            chain.point,
-            (random, jnp.arange(len(MOVES))),
-        )
+        due = clock.warming_up | (clock.sweeps % self.periods == 0)
+        kinds = jnp.flatnonzero(due, size=len(MOVES))
+
+        def make(turn: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
+            own = jax.tree.map(lambda numbers: numbers[turn], random)
+            point, accepted = self.move(own, kinds[turn], carry[0])
+            return point, jnp.where(jnp.array(MOVES) == kinds[turn], accepted, carry[1])
+
+        point, accepted = jax.lax.fori_loop(0, due.sum(), make, (chain.point, chain.accepted))
         # θ_u given everything else is Gaussian, and nothing else depends on its draw.
         count = len(point.as_built.linear)
         factor = jnp.linalg.cholesky((1 + 1e-9) * jnp.eye(count) - point.as_built.precision)
@@ -134,66 +129,56 @@ class MonitoringPosterior(eqx.Module):
     def move(self, random: Randomness, kind: Int[Array, ""], point: Point) -> tuple[Point, Array]:
         """One Metropolis step. The three kinds share this code, so that it compiles once.
 
-        JUMP draws from a random explanation, and carries the levels along.
+        JUMP draws sites and levels afresh, from a random explanation.
         LOCAL draws from the linearisation here, with up to two sites moved in or out of the core.
         Some of those moves walk the sizes at random, which works where no linearisation does.
         LEVELS keeps the sites.
         """
-        choices = random.choices
-        sites, table, here = self.problem.sites, self.explanations, point.position
+        choices, sites, here = random.choices, self.problem.sites, point.position
         started = jnp.isfinite(point.log_density)
         # Some proposals are wide, so that a chain far out in a tail can come back.
-        width = jnp.where(started & (choices[0] < 0.8), 1.0, 3.0)
-        nearby = self._log_mixture(here, width)
-        source = choose(choices[1], nearby)
-        target = choose(choices[2], table.log_weight * jnp.where(started, 1, 0.2))
-        toggled = self._toggle(choices[3:6], here.change)
+        width = jnp.where(choices[0] < 0.8, 1.0, 3.0)
+        walking = choices[7] < WALKING_SHARE
 
-        def local(point: Point) -> SiteProposal:
+        def local(point: Point, toggled: Array) -> SiteProposal:
             core = ((point.position.change != 0) ^ toggled).at[0].set(True)
             return make_proposal(sites, point.local, point.position.change, core).widened(width)
 
-        def explained() -> SiteProposal:
-            return jax.tree.map(lambda stacked: stacked[target], table.proposal).widened(width)
+        def jump() -> tuple[Position, Array, Array]:
+            return self.jumps.draw(sites, random, ~started), here.change != 0, jnp.zeros(())
 
-        def redraw() -> tuple[Array, Array]:
-            forward = jax.lax.cond(kind == JUMP, explained, lambda: local(point))
+        def redraw() -> tuple[Position, Array, Array]:
+            toggled, active = self._toggle(choices[3:6], here.change), here.change != 0
+            forward = local(point, toggled)
             change = draw_sites(random.uniform, sites, forward)
-            return change, log_proposal(sites, forward, change)
+            stride = (0.5 + 2.5 * choices[2]) / jnp.sqrt(active.sum())
+            walked = here.change + stride * active * (self.walks.size_factor @ random.normal)
+            there = here._replace(change=jnp.where(walking, walked, change))
+            return there, toggled, -log_proposal(sites, forward, change)
 
-        change, forward = jax.lax.cond(kind == LEVELS, lambda: (here.change, 0.0), redraw)
-        walking, active = (kind == LOCAL) & (choices[7] < WALKING_SHARE), here.change != 0
-        stride = (0.5 + 2.5 * choices[2]) / jnp.sqrt(active.sum())
-        walked = here.change + stride * active * (table.walk_factor @ random.normal)
-        change = jnp.where(walking, walked, change)
-        centre, factor = table.level_centre[source], table.level_factor[source]
-        stretch = jnp.linalg.norm(table.level_factor[target], axis=1) / jnp.linalg.norm(
-            factor, axis=1
-        )
-        carried = table.level_centre[target] + stretch * (here.levels - centre)
-        scattered = table.level_factor[target] @ random.level_noise
-        carried = jnp.where(started, carried, table.level_centre[target] + scattered)
-        moved, level_ratio = propose_levels(random, here.levels, centre, factor)
-        anchor = jnp.where(kind == JUMP, table.anchor[target], here.anchor)
-        new = self.evaluate(
-            Position(anchor, change, jnp.stack([carried, here.levels, moved])[kind])
-        )
+        def move_levels() -> tuple[Position, Array, Array]:
+            fit = self.walks.level_centre, self.walks.level_factor
+            levels, ratio = propose_levels(random, here.levels, *fit)
+            return here._replace(levels=levels), here.change != 0, ratio
 
-        def of_jump() -> Hastings:
-            mixture = jax.nn.logsumexp(self._log_mixture(new.position, width))
-            return Hastings(
-                jump_mixture=jax.nn.logsumexp(nearby) - mixture,
-                level_jacobian=jnp.log(stretch).sum(),
-            )
+        there, toggled, forth = jax.lax.switch(kind, [jump, redraw, move_levels])
+        new = self.evaluate(there)
 
         def of_local() -> Hastings:
-            choice = self._log_toggle(toggled, change) - self._log_toggle(toggled, here.change)
-            back = log_proposal(sites, local(new), here.change)
-            proposal, choice = jnp.where(walking, 0, jnp.stack([back - forward, choice]))
+            chances = [self._log_toggle(toggled, at.change) for at in (there, here)]
+            back = log_proposal(sites, local(new, toggled), here.change)
+            proposal, choice = jnp.where(
+                walking, 0, jnp.stack([back + forth, chances[0] - chances[1]])
+            )
             return Hastings(local_proposal=proposal, toggle_choice=choice)
 
         terms = jax.lax.switch(
-            kind, [of_jump, of_local, lambda: Hastings(level_proposal=level_ratio)]
+            kind,
+            [
+                lambda: Hastings(jump_mixture=point.log_jump - new.log_jump),
+                of_local,
+                lambda: Hastings(level_proposal=forth),
+            ],
         )
         ratio = jnp.where(started, self.correction(terms), 0) + new.log_density - point.log_density
         return accept(choices[6], ratio, new, point)
@@ -201,16 +186,6 @@ class MonitoringPosterior(eqx.Module):
     def correction(self, terms: Hastings) -> Float[Array, ""]:
         """What the proposal adds to the log of the acceptance ratio."""
         return jnp.asarray(sum(terms))
-
-    def _log_mixture(self, position: Position, width: Array) -> Float[Array, " explanation"]:
-        """Each explanation's share of the density with which a jump would propose these sites."""
-        table = self.explanations
-        density = jax.vmap(
-            lambda proposal: log_proposal(
-                self.problem.sites, proposal.widened(width), position.change
-            )
-        )(table.proposal)
-        return jnp.where(table.anchor == position.anchor, table.log_weight + density, -jnp.inf)
 
     def _first_toggle(self, change: Array) -> Float[Array, " site"]:
         """Chances of the first site to toggle. Changed ones lead, so that most pairs are swaps."""
@@ -220,11 +195,13 @@ class MonitoringPosterior(eqx.Module):
     def _toggle(self, uniform: Array, change: Array) -> Bool[Array, " site"]:
         """No site half of the time. Else two, or one where the second is the first again."""
         first = choose(uniform[0], jnp.log(self._first_toggle(change)))
-        second = choose(uniform[1], jnp.log(self.affinity[first]))
+        second = choose(uniform[1], jnp.log(self.walks.affinity[first]))
         index = jnp.arange(len(change))
         return ((index == first) | (index == second)) & (uniform[2] < 0.5)
 
     def _log_toggle(self, toggled: Array, change: Array) -> Float[Array, ""]:
-        ways = self._first_toggle(change)[:, None] * self.affinity * (toggled[:, None] & toggled)
+        ways = (
+            self._first_toggle(change)[:, None] * self.walks.affinity * (toggled[:, None] & toggled)
+        )
         chance = jnp.where(toggled.sum() == 2, ways.sum() - jnp.trace(ways), ways.sum())
         return jnp.log(jnp.where(toggled.any(), chance, 1))

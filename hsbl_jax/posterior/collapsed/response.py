@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
+from hsbl_jax.posterior.batching import map_factorisations
 from hsbl_jax.structure.pairing import pairing_cost
 from hsbl_jax.structure.reduction import ReducedModel
 
@@ -196,7 +197,11 @@ def _fit_mixing(seen: Array, chosen: Array, variance: Array) -> Float[Array, "mo
     own, across = (seen * chosen[:, None]).sum(-1), seen[:, 1:]
     tolerance = SHAPE_TOLERANCE**2 * (own**2).sum(1)[:, None, None] + TINY**2
     gram = (across * variance[:, None]) @ across.mT + tolerance * jnp.eye(across.shape[1])
-    weights = cho_solve((jnp.linalg.cholesky(gram), True), own[:, 1:, None])
+    weights = map_factorisations(
+        lambda system: cho_solve((jnp.linalg.cholesky(system[0]), True), system[1]),
+        (gram, own[:, 1:, None]),
+        gram.shape[-1] ** 3 // 3,
+    )
     return -variance * (across * weights).sum(1)
 
 

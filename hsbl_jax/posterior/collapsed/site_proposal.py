@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import erfc, ndtri
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from hsbl_jax.posterior.collapsed.metropolis import choose
 from hsbl_jax.posterior.collapsed.priors import SHARE, Sites
 
 Vector = Float[Array, " site"]
@@ -27,19 +26,20 @@ class Quadratic(NamedTuple):
 
 
 class SiteProposal(NamedTuple):
-    """Site j has the log likelihood (pull − coupling x)_j x_j − precision_j x_j² / 2."""
+    """Site j has the log likelihood pull_given(x)_j x_j − precision_j x_j² / 2."""
 
-    order: Int[Array, " site"]
     pull: Vector
     coupling: Float[Array, "site site"]  # to the sites drawn earlier
     precision: Vector
     log_spike: Vector  # prior odds of 0
+    weight: Vector  # on pull and coupling. Changing it leaves the large matrix alone
 
-    def widened(self, variance_factor: Float[Array, ""]) -> "SiteProposal":
+    def pull_given(self, change: Vector) -> Vector:
+        return self.weight * (self.pull - self.coupling @ change)
+
+    def widened(self, variance_factor: Array | float) -> "SiteProposal":
         return self._replace(
-            pull=self.pull / variance_factor,
-            coupling=self.coupling / variance_factor,
-            precision=self.precision / variance_factor,
+            precision=self.precision / variance_factor, weight=self.weight / variance_factor
         )
 
 
@@ -66,46 +66,61 @@ def make_proposal(
     others = jnp.maximum(sites.group @ count - core, 0)
     odds = (SHARE[0] + others) / (SHARE[1] + sites.group @ total - 1 - others)
     return SiteProposal(
-        order=jnp.argsort(turn),
         pull=table[:, -1],
         coupling=jnp.where(turn[:, None] > turn, table[:, :-1], 0),
         precision=jnp.maximum(jnp.diagonal(table) - stand_in, 0),
         log_spike=jnp.where(sites.group.any(1), -jnp.log(odds), -jnp.inf),
+        weight=jnp.ones(size),
     )
 
 
-def _components(
-    scale: Array, log_weight: Array, log_spike: Array, precision: Array, pull: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Log masses of the half-normals and then the spike. For each half-normal also its signed
-    width, its mean in widths, and the share of the whole normal that lies on its side."""
-    width = scale / jnp.sqrt(1 + precision[..., None] * scale**2)
-    centre = pull[..., None] * width
+class _Conditionals(NamedTuple):
+    """Each site's, given those drawn before it."""
+
+    mass: Float[Array, "site option"]  # of each half-normal and then the spike
+    log_unit: Vector  # of those masses
+    width: Float[Array, "site component"]  # signed
+    centre: Float[Array, "site component"]  # in widths
+    share: Float[Array, "site component"]  # of the whole normal that lies on the slab's side
+
+
+def _conditionals(sites: Sites, proposal: SiteProposal, pull: Vector) -> _Conditionals:
+    narrowing = jax.lax.rsqrt(1 + proposal.precision[:, None] * sites.scale**2)
+    width = sites.scale * narrowing
+    centre = pull[:, None] * width
     share = erfc(-centre / jnp.sqrt(2)) / 2
-    log_mass = log_weight + jnp.log(2 * share * width / scale) + centre**2 / 2
-    return jnp.concatenate([log_mass, log_spike[..., None]], -1), width, centre, share
+    log_unit = jnp.maximum(centre.max(1), 0) ** 2 / 2
+    # The bound acts only where the share is 0 already.
+    height = jnp.exp(jnp.minimum(sites.log_weight + centre**2 / 2 - log_unit[:, None], 700))
+    mass = jnp.column_stack(
+        [2 * share * narrowing * height, jnp.exp(proposal.log_spike - log_unit)]
+    )
+    return _Conditionals(mass, log_unit, width, centre, share)
 
 
 def draw_sites(uniforms: Float[Array, "site 2"], sites: Sites, proposal: SiteProposal) -> Vector:
-    def draw_one(change: Vector, inputs: tuple[Array, Array]) -> tuple[Vector, None]:
-        j, (pick, quantile) = inputs
-        log_mass, width, centre, share = _components(
-            sites.scale[j],
-            sites.log_weight[j],
-            proposal.log_spike[j],
-            proposal.precision[j],
-            proposal.pull[j] - proposal.coupling[j] @ change,
-        )
-        values = jnp.append(width * (centre - ndtri(quantile * share)), 0)
-        return change.at[j].set(values[choose(pick, log_mass)]), None
+    """All sites are redrawn together, from the same uniforms, until none changes.
 
-    return jax.lax.scan(draw_one, jnp.zeros_like(proposal.pull), (proposal.order, uniforms))[0]
+    That gives the draws of a loop over the sites, in about one pass for each that is not 0.
+    """
+
+    def redraw(carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        change, passes_left = carry
+        given = _conditionals(sites, proposal, proposal.pull_given(change))
+        cumulative = (given.mass[:, None] * jnp.tri(given.mass.shape[1])).sum(-1)
+        option = (cumulative < uniforms[:, :1] * cumulative[:, -1:]).sum(1, keepdims=True)
+        chosen = option == jnp.arange(given.width.shape[1])
+        width, centre, share = ((chosen * x).sum(1) for x in given[2:])
+        new = jnp.where(chosen.any(1), width * (centre - ndtri(uniforms[:, 1] * share)), 0)
+        return new, jnp.where((new == change).all(), 0, passes_left - 1)
+
+    start = jnp.zeros_like(proposal.pull), jnp.array(len(proposal.pull))
+    return jax.lax.while_loop(lambda carry: carry[1] > 0, redraw, start)[0]
 
 
 def log_proposal(sites: Sites, proposal: SiteProposal, change: Vector) -> Float[Array, ""]:
-    pull = proposal.pull - proposal.coupling @ change
-    log_mass, *_ = _components(
-        sites.scale, sites.log_weight, proposal.log_spike, proposal.precision, pull
-    )
+    pull = proposal.pull_given(change)
+    given = _conditionals(sites, proposal, pull)
     slab = sites.log_slab(change) + pull * change - proposal.precision * change**2 / 2
-    return (jnp.where(change != 0, slab, proposal.log_spike) - jax.nn.logsumexp(log_mass, -1)).sum()
+    total = jnp.log(given.mass.sum(1)) + given.log_unit
+    return (jnp.where(change != 0, slab, proposal.log_spike) - total).sum()

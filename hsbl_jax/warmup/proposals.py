@@ -1,0 +1,139 @@
+"""From the fitted explanations to the proposals of the monitoring chain."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.special import logsumexp, softmax
+
+from hsbl_jax.posterior.collapsed.jump import Jumps, Position
+from hsbl_jax.posterior.collapsed.level_proposal import BINS
+from hsbl_jax.posterior.collapsed.likelihood import Anchor, Problem
+from hsbl_jax.posterior.collapsed.metropolis import Randomness, draw_randomness
+from hsbl_jax.posterior.collapsed.monitoring import MonitoringPosterior, Walks
+from hsbl_jax.posterior.collapsed.priors import Sites
+from hsbl_jax.posterior.collapsed.site_proposal import Quadratic, make_proposal
+from hsbl_jax.posterior.compiling import quick_jit
+from hsbl_jax.warmup.baseline_fit import level_factor, stack_rivals
+from hsbl_jax.warmup.explanations import Explanation, core_covariance, linearise
+from hsbl_jax.warmup.level_profiles import profile_levels
+
+KEPT = 12  # explanations to jump to
+REFINED = 4  # the best of them, which also get a wide copy
+WIDE_SHARE, WIDE_VARIANCE = 0.1, 3.0
+PILOT = 32  # jumps that are tried before sampling
+GOOD_ACCEPTANCE = 0.55
+PERIODS = (1, 6, 12)  # of the moves, where jumps are that good
+EAGERNESS = 0.3  # on the log odds that a site changed, so that rare changes are not too rare
+
+_make_proposal = quick_jit(make_proposal)
+
+
+def _refined(problem: Problem, anchor: Anchor, found: Explanation) -> Quadratic:
+    """The quadratic, corrected by secants along each axis of the core. Gauss-Newton is blind to
+    the change of the errors' covariance with the sizes."""
+    core, (precision, linear) = list(found.core), found.at.local
+    axes = np.zeros((len(core), len(linear)))
+    axes[:, core] = np.linalg.cholesky(core_covariance(found.at, core)).T
+
+    def excess(change: np.ndarray) -> float:
+        """Of the log density over its Gaussian stand-in."""
+        stand_in = change @ (linear - (precision @ change + found.at.stand_in * change) / 2)
+        return float(linearise(problem, anchor, change, found.levels).log_density) - stand_in
+
+    reach, slope, curvature = 1.3, np.zeros(len(core)), np.zeros(len(core))
+    here = excess(found.change)
+    for index, step in enumerate(reach * axes):
+        # The slab jumps at 0, and the proposal knows that already.
+        if (np.abs(step) < np.abs(found.change))[core[1:]].all():
+            low, high = excess(found.change - step) - here, excess(found.change + step) - here
+            if np.isfinite(low + high):
+                slope[index] = np.clip((high - low) / (2 * reach), -1.5, 1.5)
+                curvature[index] = np.clip(-(high + low) / reach**2, -0.6, 1.0)
+    standard = axes @ precision  # from a change to its place along those axes
+    added = standard.T * curvature @ standard
+    return Quadratic(precision + added, linear + slope @ standard + added @ found.change)
+
+
+def _jump_to(problem: Problem, anchor: Anchor, found: Explanation, refine: bool) -> Jumps:
+    """One row of the mixture, with the log evidence for its weight."""
+    local = _refined(problem, anchor, found) if refine else found.at.local
+    sites = jax.device_get(_make_proposal(problem.sites, local, found.change, found.change != 0))
+    sites = sites._replace(log_spike=sites.log_spike - EAGERNESS)
+    levels, tilt = profile_levels(problem, anchor, found)
+    return Jumps._make((found.log_evidence, found.anchor, levels, sites, tilt))
+
+
+def _widened(row: Jumps) -> Jumps:
+    """An independence chain sticks wherever its proposal is too thin, so some jumps reach far."""
+    even = np.logaddexp(row.levels.log_share, -np.log(BINS)) - np.log(2)
+    tilt: Any = np.array(row.tilt)
+    tilt[0, :, 1] += np.log(WIDE_VARIANCE)
+    return row._replace(levels=row.levels._replace(log_share=even), tilt=tilt)
+
+
+def _jumps(problem: Problem, anchors: list[Anchor], found: list[Explanation]) -> Jumps:
+    rows = [
+        _jump_to(problem, anchors[each.anchor], each, rank < REFINED)
+        for rank, each in enumerate(found[:KEPT])
+    ]
+    # The weights are flattened, because the evidence is only a Laplace approximation.
+    behind = np.array([row.log_weight - rows[0].log_weight for row in rows])
+    log_weight = np.full(KEPT, -np.inf)
+    log_weight[: len(rows)] = np.logaddexp(0.7 * behind, 0.05 * behind - 7)
+    log_weight = np.append(log_weight, log_weight[:REFINED] + np.log(WIDE_SHARE))
+    rows = (rows * KEPT)[:KEPT]  # a fixed number, so that compiled code is reused
+    jumps = jax.tree.map(lambda *arrays: np.stack(arrays), *rows, *map(_widened, rows[:REFINED]))
+    return jumps._replace(log_weight=log_weight - logsumexp(log_weight))
+
+
+@quick_jit
+def _trial_jumps(sites: Sites, jumps: Jumps) -> tuple[Position, Array]:
+    def one(random: Randomness) -> tuple[Position, Array]:
+        position = jumps.draw(sites, random, jnp.array(False))
+        return position, jumps.log_density(sites, position)
+
+    sizes = jumps.levels.centre.shape[1], len(sites.scale)
+    return jax.lax.map(one, draw_randomness(jax.random.key(0), PILOT, *sizes))
+
+
+def _acceptance(problem: Problem, anchors: list[Anchor], jumps: Jumps) -> float:
+    """The share of jumps that a chain would accept, estimated by importance sampling."""
+    positions, log_proposal = jax.device_get(_trial_jumps(problem.sites, jumps))
+    log_density = [
+        linearise(problem, anchors[anchor], change, levels).log_density
+        for anchor, change, levels in zip(*positions, strict=True)
+    ]
+    weight = softmax(np.nan_to_num(np.array(log_density) - log_proposal, nan=-1e300, neginf=-1e300))
+    return float((np.minimum.outer(weight, weight).sum() - 1) / (PILOT - 1))
+
+
+def _affinity(best: Explanation) -> np.ndarray:
+    """Chances of a site's partner in a swap: high where the two change the modes alike."""
+    precision = np.asarray(best.at.local.precision)
+    size = np.sqrt(np.diagonal(precision)) + 1e-9
+    weight = (precision / size / size[:, None]) ** 4 + 0.05 / len(size)
+    weight[:, 0] = 0
+    np.fill_diagonal(weight, 0)
+    np.fill_diagonal(weight, weight.sum(1) / 3 + 1e-9)
+    return weight / weight.sum(1, keepdims=True)
+
+
+def _walks(best: Explanation) -> Walks:
+    at, core = best.at, list(best.core)
+    size_factor = np.diag((np.diagonal(at.local.precision) + at.stand_in) ** -0.5)
+    size_factor[np.ix_(core, core)] = np.linalg.cholesky(core_covariance(at, core))
+    levels = best.levels, level_factor(at.level_precision)
+    return Walks._make((size_factor, *levels, _affinity(best)))
+
+
+def make_posterior(
+    problem: Problem, anchors: list[Anchor], found: list[Explanation]
+) -> MonitoringPosterior:
+    """Where the fits describe the posterior well, jumps do most of the work."""
+    jumps = jax.device_put(_jumps(problem, anchors, found))
+    good = _acceptance(problem, anchors, jumps) > GOOD_ACCEPTANCE
+    rest = stack_rivals(anchors), jumps, _walks(found[0]), np.where(good, PERIODS, 1)
+    return MonitoringPosterior(problem, *jax.device_put(rest))
