@@ -14,6 +14,7 @@ from hsbl_jax import ModalData, StructuralModel
 from hsbl_jax.examples import shear_building, simulate_survey
 
 REFERENCE_TRIALS = Path(__file__).resolve().parents[2] / "shared" / "trials"
+REFERENCE = ("tower", "bridge", "frame")
 HEAVY = (0.6, 0.95)
 
 
@@ -122,4 +123,4 @@ def available() -> dict[str, Callable[..., Trial]]:
     if not REFERENCE_TRIALS.is_dir():
         print("Skipping the tower, bridge and frame: ../shared/trials is not part of a clone.\n")
         return OWN
-    return {name: partial(reference_trial, name) for name in ("tower", "bridge", "frame")} | OWN
+    return {name: partial(reference_trial, name) for name in REFERENCE} | OWN

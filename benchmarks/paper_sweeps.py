@@ -28,10 +28,10 @@ VARIANTS = {
 }
 
 
-def best_time(work: Callable[[], object]) -> float:
+def best_time(work: Callable[[], object], clock: Callable[[], float] | None = None) -> float:
     """Of several runs, so that other programs disturb it least."""
     # Processor time charges each side for every core that it uses.
-    clock = time.process_time if jax.default_backend() == "cpu" else time.perf_counter
+    clock = clock or (time.process_time if jax.default_backend() == "cpu" else time.perf_counter)
     times = []
     for _ in range(REPEATS):
         began = clock()

@@ -9,7 +9,10 @@ import scipy.io
 import hsbl_jax as hsbl
 from hsbl_jax.assessment.sampling import numerics
 from hsbl_jax.examples import simulate_survey
+from hsbl_jax.posterior.collapsed.likelihood import baseline_model
 from hsbl_jax.structure.pairing import compare_modes
+from hsbl_jax.warmup.baseline_fit import fitted_modes
+from hsbl_jax.warmup.setup import Stage, make_problem
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -40,17 +43,20 @@ def footbridge():
 
     every = np.arange(len(hz))
     baseline = hsbl.calibrate(model, survey(every))
-    print(
-        f"```text\n{baseline.summary()}\n```\n\n| Mode left out | Off | MAC |\n| --- | --- | --- |",
-        flush=True,
-    )
+    print(f"```text\n{baseline.summary()}\n```\n")
+    print("| Mode left out | Off, by θ | MAC | Off, by θ and Ĝ | MAC |\n" + "| --- " * 5 + "|")
     for mode in every:
         with numerics():
-            anchor = hsbl.CollapsedGibbs(model).calibrate(survey(np.delete(every, mode))).anchor
-        fit = compare_modes(model, survey(every), np.exp(np.asarray(anchor.log_stiffness)))
-        print(
-            f"| {mode + 1} | {fit.hz[mode] / hz[mode] - 1:+.1%} | {fit.mac[mode]:.3f} |", flush=True
-        )
+            others = hsbl.CollapsedGibbs(model).calibrate(survey(np.delete(every, mode)))
+            layout, anchor = others.layout, others.anchor
+            problem = make_problem(layout, Stage.of(survey(every)))
+            response = baseline_model(problem, anchor.log_stiffness, anchor.error).response
+            fits = (
+                compare_modes(model, survey(every), np.exp(np.asarray(anchor.log_stiffness))),
+                fitted_modes(layout, survey(every), anchor._replace(response=response)),
+            )
+        cells = (f"{fit.hz[mode] / hz[mode] - 1:+.1%} | {fit.mac[mode]:.3f}" for fit in fits)
+        print(f"| {mode + 1} | {' | '.join(cells)} |", flush=True)
 
 
 def concrete_frame():

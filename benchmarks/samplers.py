@@ -6,18 +6,16 @@ families in ../shared/trials.
 
 import importlib.util
 import os
-import runpy
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import xarray
 
 import hsbl_jax as hsbl
-from benchmarks import rival_samplers
+from benchmarks import families, rival_samplers
 from benchmarks.paper_sweeps import best_time
 from benchmarks.sensitivity import least_squares_loss
 from hsbl_jax.assessment.assess import Surveyed
@@ -28,8 +26,7 @@ from hsbl_jax.examples import paper_study
 from hsbl_jax.posterior.collapsed.priors import Levels
 from hsbl_jax.posterior.interface import Posterior
 
-TRIALS = Path(__file__).resolve().parents[2] / "shared" / "trials" / "structures.py"
-CHAINS, DRAWS = 4, 1000
+CHAINS, DRAWS, SEEDS = 4, 1000, 5
 Case = tuple[hsbl.StructuralModel, hsbl.ModalData, hsbl.ModalData]
 _calls = count(1)
 
@@ -40,8 +37,8 @@ def unseen(data: hsbl.ModalData) -> hsbl.ModalData:
     return hsbl.ModalData(hz, data.shapes, data.sensors)
 
 
-def draws_of(posterior: Posterior, method: str) -> Draws:
-    plan = make_plan(METHODS[method].monitoring, 0, CHAINS, num_samples=DRAWS, progress=False)
+def draws_of(posterior: Posterior, method: str, seed: int = 0) -> Draws:
+    plan = make_plan(METHODS[method].monitoring, seed, CHAINS, num_samples=DRAWS, progress=False)
     return sample(posterior, plan, lambda _: SimpleNamespace(converged=True), method)[0]
 
 
@@ -70,13 +67,10 @@ def kernel_rows() -> Iterator[str]:
 
 def trial_cases() -> dict[str, Case]:
     """The first trial of each family that has a loss."""
-    cases = {}
-    for name, family in runpy.run_path(str(TRIALS))["FAMILIES"].items():
-        trial = next(trial for trial in map(family, count()) if trial.loss.any())
-        model = hsbl.StructuralModel(trial.mass, trial.substructures, trial.fixed_stiffness)
-        surveys = (hsbl.ModalData(*each, trial.sensors) for each in (trial.before, trial.after))
-        cases[name] = model, *surveys
-    return cases
+    trials = {
+        name: map(partial(families.reference_trial, name), count()) for name in families.REFERENCE
+    }
+    return {name: next(t[:3] for t in each if t.loss.any()) for name, each in trials.items()}
 
 
 def rival_rows(name: str, case: Case, seconds: float) -> Iterator[str]:
@@ -86,8 +80,8 @@ def rival_rows(name: str, case: Case, seconds: float) -> Iterator[str]:
         baseline = Surveyed(unseen(before), ())
         return hsbl.CollapsedGibbs(model, baseline=baseline).monitor(unseen(after))
 
-    def default() -> np.ndarray:
-        draws = draws_of(search().posterior, "collapsed")
+    def default(seed: int = 0) -> np.ndarray:
+        draws = draws_of(search().posterior, "collapsed", seed)
         levels = np.log(np.stack([draws[level] for level in Levels._fields], -1))
         return np.dstack([draws["weather"], np.log1p(-draws["loss"]), levels])
 
@@ -102,7 +96,9 @@ def rival_rows(name: str, case: Case, seconds: float) -> Iterator[str]:
             f"| {our_rate / rate:,.0f} | {np.abs(np.subtract(*losses)).max():.3f} |"
         )
 
-    ours, spent = default(), best_time(default)
+    # The worst of twenty estimates varies a lot, so the run that is reported is the median one.
+    seeded = sorted(map(default, range(SEEDS)), key=lambda values: effective_draws(values).min())
+    ours, spent = seeded[SEEDS // 2], best_time(default)
     our_rate = effective_draws(ours).min() / spent
     yield row("Default", ours, effective_draws(ours), spent, f"{CHAINS} chains of {DRAWS:,}")
     target = rival_samplers.Horseshoe.of(search())
@@ -125,7 +121,7 @@ def fit_row(name: str, case: Case) -> str:
 
 def _rows(seconds: float) -> Iterator[str]:
     yield from kernel_rows()
-    if not TRIALS.exists():
+    if not families.REFERENCE_TRIALS.is_dir():
         yield "\nThe comparisons are skipped: ../shared/trials is not part of a clone."
         return
     cases = trial_cases()

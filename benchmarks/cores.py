@@ -1,0 +1,54 @@
+"""What a second core gives, and how long the demo takes. Run `python -m benchmarks.cores`.
+
+Each figure is the wall time of the best of three. The surveys are simulated.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+
+import hsbl_jax as hsbl
+from benchmarks.paper_sweeps import best_time
+from benchmarks.samplers import unseen
+from hsbl_jax.assessment.chains import cores
+from hsbl_jax.examples import paper_study
+
+wall_time = partial(best_time, clock=time.perf_counter)
+
+
+def assessment_time() -> float:
+    model, before, after, *_ = paper_study("DP3B", data_from="model")
+    hsbl.assess(model, before, after)
+    return wall_time(lambda: hsbl.assess(model, before, unseen(after)))
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+
+        def python(*arguments: str) -> bytes:
+            environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+            return subprocess.check_output([sys.executable, *arguments], env=environment)
+
+        print("| Work | Seconds | Baseline | Seconds | Ratio |\n" + "| --- " * 5 + "|")
+
+        def row(work: str, ours: float, baseline: str, theirs: float) -> None:
+            print(f"| {work} | {ours:.2f} | {baseline} | {theirs:.2f} | {ours / theirs:.2f} |")
+
+        if hasattr(os, "sched_setaffinity"):
+            every, one = (float(python("-m", __spec__.name, str(n))) for n in (cores(), 1))
+            row(f"Warm `assess` of DP3B on {cores()} cores", every, "On one", one)
+        demo = partial(python, "-m", "hsbl_jax", "demo")
+        demo()
+        imports = wall_time(partial(python, "-W", "ignore", "-c", "import jax, numpyro, arviz"))
+        row("`hsbl demo`, run again", wall_time(demo), "Importing JAX, NumPyro and ArviZ", imports)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:  # before XLA starts its threads, which inherit this
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
+        print(assessment_time())
+    else:
+        main()
