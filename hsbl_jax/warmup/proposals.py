@@ -106,7 +106,10 @@ def _acceptance(problem: Problem, anchors: list[Anchor], jumps: Jumps) -> float:
         linearise(problem, anchors[anchor], change, levels).log_density
         for anchor, change, levels in zip(*positions, strict=True)
     ]
-    weight = softmax(np.nan_to_num(np.array(log_density) - log_proposal, nan=-1e300, neginf=-1e300))
+    log_weight = np.array(log_density) - log_proposal
+    if not np.isfinite(log_weight.max()):
+        return 0.0
+    weight = softmax(log_weight)
     return float((np.minimum.outer(weight, weight).sum() - 1) / (PILOT - 1))
 
 
