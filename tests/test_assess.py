@@ -14,6 +14,7 @@ import hsbl_jax as hsbl
 from hsbl_jax.assessment.convergence import arviz, judge_monitoring
 from hsbl_jax.assessment.findings import sentences
 from hsbl_jax.examples import shear_building
+from hsbl_jax.posterior.collapsed.priors import Levels
 from tests import building
 from tests.building import (
     AFTER,
@@ -92,6 +93,13 @@ def test_other_modes_other_sensors_and_gaps():
     sensors = np.eye(6)[[5, 3, 0, 2]] * [[1], [-1], [1], [1]]
     result = hsbl.assess(MODEL, BEFORE, changed(after, shapes=shapes, sensors=sensors))
     assert (flagged(result), result.warnings) == (["storey 3"], [])
+
+
+def test_every_error_level_mixes_within_a_few_sweeps():
+    effective = arviz().ess(reference().to_arviz(), var_names=list(Levels._fields))
+    assert (
+        min(float(effective[name]) for name in Levels._fields) > reference().loss[..., 0].size / 5
+    )
 
 
 def test_a_second_problem_of_the_same_size_compiles_nothing():

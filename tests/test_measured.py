@@ -5,6 +5,7 @@ import pytest
 
 import hsbl_jax as hsbl
 from benchmarks.real_models import load_case
+from hsbl_jax.assessment.assess import Surveyed
 from hsbl_jax.examples import los_alamos
 
 
@@ -30,6 +31,12 @@ def test_los_alamos_cannot_tell_storey_1_from_3(state):
     assert (result.loss[..., [0, 2]] > 0.05).any(-1).mean() > 0.85
     assert second < 0.2
     assert max(first, third) < 0.85
+
+
+def test_every_move_is_made_in_every_sweep_where_jumps_do_poorly(x64):
+    """Three frequencies leave a curved ridge between storeys 1 and 3, which no fit describes."""
+    kernel = hsbl.CollapsedGibbs(los_alamos.model(), baseline=Surveyed(los_alamos.survey(1), ()))
+    assert kernel.prepare(los_alamos.survey(4)).periods.tolist() == [1, 1, 1]
 
 
 def test_los_alamos_added_masses_are_not_damage():

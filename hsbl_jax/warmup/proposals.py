@@ -18,15 +18,16 @@ from hsbl_jax.posterior.collapsed.site_proposal import Quadratic, make_proposal
 from hsbl_jax.posterior.compiling import quick_jit
 from hsbl_jax.warmup.baseline_fit import level_factor, stack_rivals
 from hsbl_jax.warmup.explanations import Explanation, core_covariance, linearise
-from hsbl_jax.warmup.level_profiles import profile_levels
+from hsbl_jax.warmup.level_profiles import profile_levels, trade_levels
 
 KEPT = 12  # explanations to jump to
 REFINED = 4  # the best of them, which also get a wide copy
-WIDE_SHARE, WIDE_VARIANCE = 0.1, 3.0
+WIDE_SHARE = 0.1
+WIDE_VARIANCE, WIDE_LEVELS = 3.0, 1.4  # factors on the sites' variance and the levels' width
 PILOT = 32  # jumps that are tried before sampling
 GOOD_ACCEPTANCE = 0.55
 PERIODS = (1, 6, 12)  # of the moves, where jumps are that good
-EAGERNESS = 0.3  # on the log odds that a site changed, so that rare changes are not too rare
+EAGERNESS = 0.6  # on the log odds that a site changed, so that rare changes are not too rare
 
 _make_proposal = quick_jit(make_proposal)
 
@@ -43,7 +44,7 @@ def _refined(problem: Problem, anchor: Anchor, found: Explanation) -> Quadratic:
         stand_in = change @ (linear - (precision @ change + found.at.stand_in * change) / 2)
         return float(linearise(problem, anchor, change, found.levels).log_density) - stand_in
 
-    reach, slope, curvature = 1.3, np.zeros(len(core)), np.zeros(len(core))
+    reach, slope, curvature = 1.8, np.zeros(len(core)), np.zeros(len(core))
     here = excess(found.change)
     for index, step in enumerate(reach * axes):
         # The slab jumps at 0, and the proposal knows that already.
@@ -71,10 +72,13 @@ def _widened(row: Jumps) -> Jumps:
     even = np.logaddexp(row.levels.log_share, -np.log(BINS)) - np.log(2)
     tilt: Any = np.array(row.tilt)
     tilt[0, :, 1] += np.log(WIDE_VARIANCE)
-    return row._replace(levels=row.levels._replace(log_share=even), tilt=tilt)
+    levels = row.levels._replace(log_share=even, width=WIDE_LEVELS * row.levels.width)
+    return row._replace(levels=levels, tilt=tilt)
 
 
 def _jumps(problem: Problem, anchors: list[Anchor], found: list[Explanation]) -> Jumps:
+    traded = trade_levels(problem, anchors[found[0].anchor], found[0])
+    found = sorted([*found, *traded], key=lambda each: -each.log_evidence)
     rows = [
         _jump_to(problem, anchors[each.anchor], each, rank < REFINED)
         for rank, each in enumerate(found[:KEPT])

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from hsbl_jax.posterior.collapsed.metropolis import Randomness, choose
+from hsbl_jax.posterior.collapsed.metropolis import Randomness
 
 BINS = 32
 
@@ -23,7 +24,8 @@ class LevelProfile(NamedTuple):
     log_share: Float[Array, "level bin"]
 
     def draw(self, uniform: Float[Array, "level 2"]) -> Float[Array, " level"]:
-        quantile = (jax.vmap(choose)(uniform[:, 0], self.log_share) + uniform[:, 1]) / BINS
+        cumulative = jnp.exp(self.log_share) @ np.tri(BINS).T  # quicker than cumsum
+        quantile = ((cumulative[:, :-1] < uniform[:, :1]).sum(1) + uniform[:, 1]) / BINS
         return self.centre + self.width * jnp.log(quantile / (1 - quantile))
 
     def locate(self, levels: Array) -> tuple[Int[Array, " level"], Float[Array, ""]]:

@@ -211,7 +211,8 @@ def _assign(cost: Float[Array, "mode low"]) -> Int[Array, " mode"]:
 
     def pair_one(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         cost, paired = carry
-        mode, candidate = jnp.divmod(jnp.argmin(cost), candidates)
+        best = jnp.argmin(cost)
+        mode, candidate = jax.lax.div(best, candidates), jax.lax.rem(best, candidates)
         row, column = jnp.arange(modes) == mode, jnp.arange(candidates) == candidate
         return jnp.where(row[:, None] | column, jnp.inf, cost), jnp.where(row, candidate, paired)
 
