@@ -11,8 +11,8 @@ import time
 from functools import partial
 
 import hsbl_jax as hsbl
-from benchmarks.paper_sweeps import best_time
 from benchmarks.samplers import unseen
+from benchmarks.timing import CAN_CHOOSE_CORES, best_time, keep_cores
 from hsbl_jax.assessment.chains import cores
 from hsbl_jax.examples import paper_study
 
@@ -37,7 +37,7 @@ def main() -> None:
         def row(work: str, ours: float, baseline: str, theirs: float) -> None:
             print(f"| {work} | {ours:.2f} | {baseline} | {theirs:.2f} | {ours / theirs:.2f} |")
 
-        if hasattr(os, "sched_setaffinity"):
+        if CAN_CHOOSE_CORES:
             every, one = (float(python("-m", __spec__.name, str(n))) for n in (cores(), 1))
             row(f"Warm `assess` of DP3B on {cores()} cores", every, "On one", one)
         demo = partial(python, "-m", "hsbl_jax", "demo")
@@ -47,8 +47,8 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:  # before XLA starts its threads, which inherit this
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
+    if sys.argv[1:]:
+        keep_cores(int(sys.argv[1]))
         print(assessment_time())
     else:
         main()

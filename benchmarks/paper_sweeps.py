@@ -3,7 +3,6 @@
 Run `python -m benchmarks.paper_sweeps`. The work is the monitoring stage of DP3B.
 """
 
-import time
 from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
@@ -15,29 +14,18 @@ from numpyro.infer import MCMC
 from threadpoolctl import threadpool_limits
 
 from benchmarks.printed_equations import Printed
+from benchmarks.timing import best_time, keep_cores
 from hsbl_jax.examples import paper_study
 from hsbl_jax.kernels.adapter import GibbsKernel
 from hsbl_jax.kernels.paper import ERROR_FLOOR, GaussianGibbs, StudentTGibbs
 from hsbl_jax.structure.modal_data import ModalData
 
-CHAINS, PASSES, WARMUP, REPEATS = 16, 5, 300, 3
+CHAINS, PASSES, WARMUP = 16, 5, 300
 VARIANTS = {
     "default": {},
     "no marginal move": {"marginal_move": False},
     f"no marginal move, {PASSES} passes": {"marginal_move": False, "passes": PASSES},
 }
-
-
-def best_time(work: Callable[[], object], clock: Callable[[], float] | None = None) -> float:
-    """Of several runs, so that other programs disturb it least."""
-    # Processor time charges each side for every core that it uses.
-    clock = clock or (time.process_time if jax.default_backend() == "cpu" else time.perf_counter)
-    times = []
-    for _ in range(REPEATS):
-        began = clock()
-        jax.block_until_ready(work())
-        times.append(clock() - began)
-    return min(times)
 
 
 def compiled(kernel: GibbsKernel, data: ModalData, sweeps: int) -> Callable[[], dict]:
@@ -79,4 +67,5 @@ def main(sweeps: int = 1000) -> None:
 
 
 if __name__ == "__main__":
+    keep_cores(1)  # as many as the printed equations use
     main()

@@ -5,7 +5,6 @@ families in ../shared/trials.
 """
 
 import importlib.util
-import os
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count
@@ -16,8 +15,8 @@ import xarray
 
 import hsbl_jax as hsbl
 from benchmarks import families, rival_samplers
-from benchmarks.paper_sweeps import best_time
 from benchmarks.sensitivity import least_squares_loss
+from benchmarks.timing import best_time, keep_cores
 from hsbl_jax.assessment.assess import Surveyed
 from hsbl_jax.assessment.convergence import Draws, arviz
 from hsbl_jax.assessment.methods import METHODS
@@ -147,6 +146,5 @@ def main(seconds: float = 40) -> None:
 
 
 if __name__ == "__main__":
-    if hasattr(os, "sched_setaffinity"):  # before XLA starts its threads, which inherit this
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    keep_cores(1)
     main()
