@@ -114,8 +114,8 @@ jax.config.update("jax_num_cpu_devices", 1 if address else 2)
 if address:
     jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address)
 import numpy as np, numpyro, hsbl_jax as hsbl
-from tests.building import AFTER, BEFORE, MODEL, reference
-draws = {"loss": reference().loss}
+from tests.building import AFTER, BEFORE, MODEL
+draws = {"loss": hsbl.assess(MODEL, BEFORE, AFTER, num_samples=30).loss}
 if not address:
     numpyro.enable_x64()
     run = numpyro.infer.MCMC(
@@ -130,7 +130,8 @@ np.savez(path, devices=jax.device_count(), **draws)
 
 @pytest.mark.parametrize("processes", [1, 2])
 def test_chains_on_two_devices_give_the_draws_of_one(tmp_path, processes):
-    expected = reference().loss
+    expected = hsbl.assess(MODEL, BEFORE, AFTER, num_samples=30).loss
+    assert expected.shape[1] > 50  # so the chains were extended
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}" if processes > 1 else ""
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}

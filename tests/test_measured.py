@@ -7,6 +7,7 @@ import hsbl_jax as hsbl
 from benchmarks.real_models import load_case
 from hsbl_jax.assessment.assess import Surveyed
 from hsbl_jax.examples import los_alamos
+from hsbl_jax.warmup import proposals
 
 
 def assess_state(state, **options):
@@ -33,10 +34,18 @@ def test_los_alamos_cannot_tell_storey_1_from_3(state):
     assert max(first, third) < 0.85
 
 
-def test_every_move_is_made_in_every_sweep_where_jumps_do_poorly(x64):
+@pytest.mark.parametrize("state", los_alamos.STATES)
+def test_every_move_is_made_in_every_sweep_on_a_ridge(x64, state):
     """Three frequencies leave a curved ridge between storeys 1 and 3, which no fit describes."""
     kernel = hsbl.CollapsedGibbs(los_alamos.model(), baseline=Surveyed(los_alamos.survey(1), ()))
-    assert kernel.prepare(los_alamos.survey(4)).periods.tolist() == [1, 1, 1]
+    assert kernel.prepare(los_alamos.survey(state)).periods.tolist() == [1, 1, 1]
+
+
+def test_chains_converge_though_jumps_were_wrongly_trusted(monkeypatch):
+    monkeypatch.setattr(proposals, "SPARE_NUMBERS", 0)
+    monkeypatch.setattr(proposals, "GOOD_ACCEPTANCE", 0)
+    monkeypatch.setattr(proposals, "PERIODS", (1, 1000, 1000))
+    assert assess_state(7).converged
 
 
 def test_los_alamos_added_masses_are_not_damage():

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from hsbl_jax.errors import InputError
 from hsbl_jax.kernels import adapter
 from hsbl_jax.kernels.adapter import GibbsState
 from hsbl_jax.posterior.compiling import quick_jit
+from hsbl_jax.posterior.interface import Posterior
 
 CHUNK = 50  # sweeps in one compiled call
 BY_CHAIN: Any = PartitionSpec("chain")
@@ -85,13 +87,19 @@ class Chains:
         shared, own = state[OWN:], state[:OWN]
         mesh, on_cpu = _mesh(count), device.platform == "cpu"
         self._chunk = _compiled_chunk(on_cpu, mesh)
+        self._share: Callable[[Any], Any]
         if mesh is not None:
-            self._shared = _spread(shared, NamedSharding(mesh, SHARED))
+            self._share = partial(_spread, sharding=NamedSharding(mesh, SHARED))
             self._groups = [_spread(own, NamedSharding(mesh, BY_CHAIN))]
-            return
-        groups, own = np.split(np.arange(count), count if on_cpu else 1), jax.device_get(own)
-        split = [jax.tree.map(lambda x, rows=rows: x[rows], own) for rows in groups]
-        self._shared, self._groups = jax.device_put((shared, split), device)
+        else:
+            self._share = partial(jax.device_put, device=device)
+            groups, own = np.split(np.arange(count), count if on_cpu else 1), jax.device_get(own)
+            self._groups = self._share([jax.tree.map(itemgetter(rows), own) for rows in groups])
+        self._shared = self._share(shared)
+
+    def switch_to(self, posterior: Posterior) -> None:
+        """Go on with other moves on the same density."""
+        self._shared = (*self._shared[:-1], self._share(posterior))
 
     def _advance(self, group: tuple) -> tuple[tuple, Draws]:
         with jax.enable_x64():  # a setting of each thread

@@ -104,4 +104,6 @@ def sample(
                 return draws, convergence._replace(other_r_hat=STUCK)
             if convergence.converged or wanted >= plan.max_samples:
                 return draws, convergence
+            if hasattr(posterior, "with_every_move"):  # jumps may have seemed better than they are
+                chains.switch_to(posterior.with_every_move())
             wanted = min(2 * wanted, plan.max_samples)

@@ -27,6 +27,7 @@ USUAL_EXCESS = Levels(np.inf, 0.5, np.inf, 0.7, np.inf, 1.0, 1.0, 2.0)
 
 class Linearisation(NamedTuple):
     log_density: Array
+    log_likelihood: Array
     local: Quadratic
     stand_in: Array  # precision of the normal that stands in for each slab
     level_step: Array
@@ -51,6 +52,7 @@ def _linearise(problem: Problem, anchor: Anchor, change: Array, levels: Array) -
     step = level_step(problem, linear, white, levels)
     return Linearisation(
         white.log_likelihood + problem.sites.log_prior(change) + problem.log_level_prior(levels),
+        white.log_likelihood,
         quadratic(white.design, white.residual, change),
         problem.sites.precision(change),
         step.step,

@@ -14,53 +14,29 @@ from hsbl_jax.posterior.collapsed.likelihood import Anchor, Problem
 from hsbl_jax.posterior.collapsed.metropolis import Randomness, draw_randomness
 from hsbl_jax.posterior.collapsed.monitoring import MonitoringPosterior, Walks
 from hsbl_jax.posterior.collapsed.priors import Sites
-from hsbl_jax.posterior.collapsed.site_proposal import Quadratic, make_proposal
+from hsbl_jax.posterior.collapsed.site_proposal import make_proposal
 from hsbl_jax.posterior.compiling import quick_jit
 from hsbl_jax.warmup.baseline_fit import level_factor, stack_rivals
 from hsbl_jax.warmup.explanations import Explanation, core_covariance, linearise
 from hsbl_jax.warmup.level_profiles import profile_levels, trade_levels
+from hsbl_jax.warmup.secants import refine
 
 KEPT = 12  # explanations to jump to
 REFINED = 4  # the best of them, which also get a wide copy
 WIDE_SHARE = 0.1
 WIDE_VARIANCE, WIDE_LEVELS = 3.0, 1.4  # factors on the sites' variance and the levels' width
-PILOT = 32  # jumps that are tried before sampling
+PILOT = 64  # jumps that are tried before sampling
 GOOD_ACCEPTANCE = 0.55
+SPARE_NUMBERS = 6  # that a survey must hold beyond the sites of the best explanation
 PERIODS = (1, 6, 12)  # of the moves, where jumps are that good
 EAGERNESS = 0.6  # on the log odds that a site changed, so that rare changes are not too rare
 
 _make_proposal = quick_jit(make_proposal)
 
 
-def _refined(problem: Problem, anchor: Anchor, found: Explanation) -> Quadratic:
-    """The quadratic, corrected by secants along each axis of the core. Gauss-Newton is blind to
-    the change of the errors' covariance with the sizes."""
-    core, (precision, linear) = list(found.core), found.at.local
-    axes = np.zeros((len(core), len(linear)))
-    axes[:, core] = np.linalg.cholesky(core_covariance(found.at, core)).T
-
-    def excess(change: np.ndarray) -> float:
-        """Of the log density over its Gaussian stand-in."""
-        stand_in = change @ (linear - (precision @ change + found.at.stand_in * change) / 2)
-        return float(linearise(problem, anchor, change, found.levels).log_density) - stand_in
-
-    reach, slope, curvature = 1.8, np.zeros(len(core)), np.zeros(len(core))
-    here = excess(found.change)
-    for index, step in enumerate(reach * axes):
-        # The slab jumps at 0, and the proposal knows that already.
-        if (np.abs(step) < np.abs(found.change))[core[1:]].all():
-            low, high = excess(found.change - step) - here, excess(found.change + step) - here
-            if np.isfinite(low + high):
-                slope[index] = np.clip((high - low) / (2 * reach), -1.5, 1.5)
-                curvature[index] = np.clip(-(high + low) / reach**2, -0.6, 1.0)
-    standard = axes @ precision  # from a change to its place along those axes
-    added = standard.T * curvature @ standard
-    return Quadratic(precision + added, linear + slope @ standard + added @ found.change)
-
-
-def _jump_to(problem: Problem, anchor: Anchor, found: Explanation, refine: bool) -> Jumps:
+def _jump_to(problem: Problem, anchor: Anchor, found: Explanation, refined: bool) -> Jumps:
     """One row of the mixture, with the log evidence for its weight."""
-    local = _refined(problem, anchor, found) if refine else found.at.local
+    local = refine(problem, anchor, found) if refined else found.at.local
     sites = jax.device_get(_make_proposal(problem.sites, local, found.change, found.change != 0))
     sites = sites._replace(log_spike=sites.log_spike - EAGERNESS)
     levels, tilt = profile_levels(problem, anchor, found)
@@ -141,6 +117,10 @@ def make_posterior(
 ) -> MonitoringPosterior:
     """Where the fits describe the posterior well, jumps do most of the work."""
     jumps = jax.device_put(_jumps(problem, anchors, found))
-    good = _acceptance(problem, anchors, jumps) > GOOD_ACCEPTANCE
+    # With few numbers, further sites open a curved ridge of equal fits. Jumps do not follow it, so
+    # trial jumps cannot show it either.
+    assert problem.after is not None
+    determined = np.asarray(problem.after.used).sum() >= len(found[0].core) + SPARE_NUMBERS
+    good = determined and _acceptance(problem, anchors, jumps) > GOOD_ACCEPTANCE
     rest = stack_rivals(anchors), jumps, _walks(found[0]), np.where(good, PERIODS, 1)
     return MonitoringPosterior(problem, *jax.device_put(rest))

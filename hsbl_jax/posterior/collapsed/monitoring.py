@@ -71,6 +71,9 @@ class MonitoringPosterior(eqx.Module):
     walks: Walks
     periods: Int[Array, " move"]  # after warm-up, each move is made once in this many sweeps
 
+    def with_every_move(self) -> "MonitoringPosterior":
+        return eqx.tree_at(lambda own: own.periods, self, jnp.ones_like(self.periods))
+
     def evaluate(self, position: Position) -> Point:
         anchor = jax.tree.map(lambda stacked: stacked[position.anchor], self.anchors)
         linear = monitoring_model(self.problem, anchor, position.change)
