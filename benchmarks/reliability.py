@@ -71,12 +71,12 @@ def print_table(records):
 def diagram(records, path):
     every = joined([trial for trials in records.values() for trial in trials])
     which = np.digitize(every["probability"], BINS) - 1
-    count = np.maximum(np.bincount(which), 1)
+    bins, which, count = np.unique(which, return_inverse=True, return_counts=True)
     stated, happened = (
         np.bincount(which, x) / count for x in (every["probability"], every["loss"] > 0)
     )
     print("\n| Stated probability | Substructures | Mean stated | Damaged |\n" + "| --- " * 4 + "|")
-    for k, row in enumerate(zip(count, stated, happened, strict=True)):
+    for k, *row in zip(bins, count, stated, happened, strict=True):
         print("| {} to {} | {} | {:.3f} | {:.3f} |".format(BINS[k], min(BINS[k + 1], 1), *row))
     if path:
         figure = Figure(figsize=(4.8, 4.4), layout="constrained")

@@ -54,7 +54,11 @@ def test_los_alamos_added_masses_are_not_damage():
         result = assess_state(state, added_masses=offered)
         assert result.damage_probability(0.05).max() < 0.5
     assert result.mass_probability[1] > 0.3
-    assert assess_state(7, added_masses=offered).damage_probability(0.05)[1] > 0.85
+    # These chains mix slowly, so it takes many draws to know the probability to 0.02.
+    result = assess_state(
+        7, added_masses=offered, num_chains=12, num_samples=4000, max_samples=4000
+    )
+    assert result.damage_probability(0.05)[1] > 0.85
 
 
 def test_four_storeys_predict_the_modes_left_out(shared):
