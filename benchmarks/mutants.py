@@ -80,10 +80,9 @@ def _uneven(posterior):
     levels = jumps.levels._replace(width=jumps.levels.width * np.where(odd, 0.8, 1.2))
     affinity = 0.05 * walks.affinity + 0.95 * np.eye(len(walks.affinity))[2]
     return replace(
-        posterior,
+        posterior.with_every_move(),
         jumps=jumps._replace(levels=levels),
         walks=walks._replace(affinity=affinity),
-        periods=np.ones_like(posterior.periods),
     )
 
 
