@@ -34,11 +34,21 @@ def test_los_alamos_cannot_tell_storey_1_from_3(state):
     assert max(first, third) < 0.85
 
 
+def periods_of_moves(state):
+    kernel = hsbl.CollapsedGibbs(los_alamos.model(), baseline=Surveyed(los_alamos.survey(1), ()))
+    return kernel.prepare(los_alamos.survey(state)).periods.tolist()
+
+
 @pytest.mark.parametrize("state", los_alamos.STATES)
 def test_every_move_is_made_in_every_sweep_on_a_ridge(x64, state):
     """Three frequencies leave a curved ridge between storeys 1 and 3, which no fit describes."""
-    kernel = hsbl.CollapsedGibbs(los_alamos.model(), baseline=Surveyed(los_alamos.survey(1), ()))
-    assert kernel.prepare(los_alamos.survey(state)).periods.tolist() == [1, 1, 1]
+    assert periods_of_moves(state) == [1, 1, 1]
+
+
+def test_trial_jumps_decide_how_often_the_other_moves_are_made(x64, monkeypatch):
+    monkeypatch.setattr(proposals, "SPARE_NUMBERS", 0)
+    assert periods_of_moves(4) == [1, 1, 1]
+    assert periods_of_moves(1) == [1, 6, 12]
 
 
 def test_chains_converge_though_jumps_were_wrongly_trusted(monkeypatch):
