@@ -2,13 +2,17 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
-NAMES = "samplers cores paper_sweeps scale real_models exactness reliability faults"
-NAMES += " studies ambient monitoring"
+MODULES = {
+    path.stem: f"benchmarks.{path.parent.name}.{path.stem}"
+    for path in sorted(Path(__file__).parent.glob("*/*.py"))
+    if 'if __name__ == "__main__"' in path.read_text(encoding="utf-8")
+}
 
-for name in sys.argv[1:] or NAMES.split():
-    if name not in NAMES.split():
-        sys.exit(f"There is no benchmark {name!r}. The names are: {NAMES}.")
+for name in sys.argv[1:] or MODULES:
+    if name not in MODULES:
+        sys.exit(f"There is no benchmark {name!r}. The names are: {' '.join(MODULES)}.")
     print(f"\n## {name}\n", flush=True)
     # A process each, because some choose their cores before JAX starts.
-    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)
+    subprocess.run([sys.executable, "-m", MODULES[name]], check=True)

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 from hsbl_jax.assessment import checks
 from hsbl_jax.assessment.baseline import Baseline
 from hsbl_jax.assessment.calibration import calibrate
-from hsbl_jax.assessment.convergence import judge_monitoring
-from hsbl_jax.assessment.methods import DEFAULT, find_method, require_type
 from hsbl_jax.assessment.resolution import Resolution
 from hsbl_jax.assessment.result import Assessment
-from hsbl_jax.assessment.sampling import Plan, make_plan, numerics, sample
+from hsbl_jax.collapsed.search.baseline_fit import fitted_modes
 from hsbl_jax.errors import InputError
 from hsbl_jax.kernels.collapsed import CollapsedGibbs
+from hsbl_jax.kernels.convergence import judge_monitoring
+from hsbl_jax.kernels.methods import DEFAULT, find_method, require_type
+from hsbl_jax.kernels.sampling import Plan, make_plan, numerics, sample
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, Ties
 from hsbl_jax.structure.pairing import frequency_scale
 from hsbl_jax.structure.survey import summarise
-from hsbl_jax.warmup.baseline_fit import fitted_modes
 
 NO_BASELINE = (
     "With no baseline survey, a loss is measured against the nominal model, so a fault of the "

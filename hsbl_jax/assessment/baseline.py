@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from hsbl_jax.assessment import archive, text
-from hsbl_jax.assessment.convergence import Convergence, Draws, to_arviz
 from hsbl_jax.errors import InputError
+from hsbl_jax.kernels.convergence import Convergence, Draws, to_arviz
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel
 from hsbl_jax.structure.pairing import ModeFit

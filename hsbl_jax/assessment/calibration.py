@@ -4,15 +4,15 @@ import numpy as np
 
 from hsbl_jax.assessment import checks
 from hsbl_jax.assessment.baseline import Baseline, model_signature
-from hsbl_jax.assessment.convergence import judge_calibration
-from hsbl_jax.assessment.methods import DEFAULT, find_method, require_type
-from hsbl_jax.assessment.sampling import make_plan, numerics, sample
+from hsbl_jax.collapsed.search.baseline_fit import fitted_modes
 from hsbl_jax.kernels.collapsed import CollapsedGibbs
+from hsbl_jax.kernels.convergence import judge_calibration
+from hsbl_jax.kernels.methods import DEFAULT, find_method, require_type
+from hsbl_jax.kernels.sampling import make_plan, numerics, sample
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, Ties
 from hsbl_jax.structure.pairing import compare_modes, frequency_scale
 from hsbl_jax.structure.survey import summarise
-from hsbl_jax.warmup.baseline_fit import fitted_modes
 
 
 def calibrate(

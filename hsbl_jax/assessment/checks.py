@@ -6,13 +6,13 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import chdtrc
 
-from hsbl_jax.assessment.convergence import Draws
+from hsbl_jax.collapsed.prepare import Monitoring
+from hsbl_jax.collapsed.search.explanations import core_covariance, linearise, usual_levels
+from hsbl_jax.collapsed.setup import shared_channels
+from hsbl_jax.kernels.convergence import Draws
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.pairing import ModeFit, pairing_cost
 from hsbl_jax.structure.survey import summarise
-from hsbl_jax.warmup.explanations import core_covariance, linearise, usual_levels
-from hsbl_jax.warmup.prepare import Monitoring
-from hsbl_jax.warmup.setup import shared_channels
 
 LARGE_MODEL_ERROR = 0.1
 LARGE_MISFIT = 0.08  # of a frequency, by K(θ) alone

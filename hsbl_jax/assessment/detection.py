@@ -14,14 +14,14 @@ from hsbl_jax.assessment.assess import as_baseline
 from hsbl_jax.assessment.baseline import Baseline
 from hsbl_jax.assessment.resolution import ALIKE, RATE, Resolution
 from hsbl_jax.assessment.result import THRESHOLD, check_threshold
-from hsbl_jax.assessment.sampling import numerics
+from hsbl_jax.collapsed.comparison import Reference, compare
+from hsbl_jax.collapsed.setup import Layout, Stage, channel_map, make_layout
 from hsbl_jax.kernels.collapsed import CollapsedGibbs
+from hsbl_jax.kernels.sampling import numerics
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, Ties
 from hsbl_jax.structure.spectrum import spectrum_up_to
 from hsbl_jax.structure.survey import Survey
-from hsbl_jax.warmup.comparison import Reference, compare
-from hsbl_jax.warmup.setup import Layout, Stage, channel_map, make_layout
 
 CANDIDATES = 32
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from hsbl_jax.assessment.findings import FLAG_ABOVE
-from hsbl_jax.posterior.collapsed.priors import Sites
-from hsbl_jax.posterior.collapsed.site_proposal import Quadratic
-from hsbl_jax.warmup.comparison import Comparison
-from hsbl_jax.warmup.explanations import linearise
-from hsbl_jax.warmup.linear_sets import fit_sets, grow
+from hsbl_jax.collapsed.comparison import Comparison
+from hsbl_jax.collapsed.density.priors import Sites
+from hsbl_jax.collapsed.moves.site_proposal import Quadratic
+from hsbl_jax.collapsed.search.explanations import linearise
+from hsbl_jax.collapsed.search.linear_sets import fit_sets, grow
 
 RATE = 0.9
 SURVEYS = 200

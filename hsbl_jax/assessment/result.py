@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hsbl_jax.assessment import findings, text
-from hsbl_jax.assessment.convergence import Convergence, Draws, to_arviz
-from hsbl_jax.assessment.methods import DEFAULT
 from hsbl_jax.assessment.resolution import Resolution
 from hsbl_jax.errors import InputError
+from hsbl_jax.kernels.convergence import Convergence, Draws, to_arviz
+from hsbl_jax.kernels.methods import DEFAULT
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.pairing import ModeFit
 

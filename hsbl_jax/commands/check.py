@@ -6,11 +6,11 @@ import numpy as np
 
 from hsbl_jax.assessment import text
 from hsbl_jax.assessment.baseline import Baseline, mode_table
-from hsbl_jax.assessment.sampling import numerics
 from hsbl_jax.commands import Status, terminal
 from hsbl_jax.commands.studies import earlier, open_study
 from hsbl_jax.errors import InputError
-from hsbl_jax.files.study import Study
+from hsbl_jax.files.study.load import Study
+from hsbl_jax.kernels.sampling import numerics
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel
 from hsbl_jax.structure.pairing import compare_modes, frequency_scale

@@ -4,7 +4,7 @@ import shlex
 from pathlib import Path
 
 from hsbl_jax.commands import Status, terminal
-from hsbl_jax.files.starter import write_starter
+from hsbl_jax.files.study.starter import write_starter
 
 
 def run(folder: Path) -> Status:

@@ -11,7 +11,7 @@ from typing import Any
 from hsbl_jax.atomic import replacing
 from hsbl_jax.commands import terminal
 from hsbl_jax.errors import InputError
-from hsbl_jax.files.text import text_cell
+from hsbl_jax.files.tables.text import text_cell
 
 
 def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path]) -> None:

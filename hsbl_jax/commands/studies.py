@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from hsbl_jax.assessment.baseline import Baseline
-from hsbl_jax.assessment.methods import DEFAULT, find_method
 from hsbl_jax.commands import terminal
 from hsbl_jax.commands.outputs import check_outputs
 from hsbl_jax.errors import InputError
 from hsbl_jax.files.reading import about
-from hsbl_jax.files.study import Study, load_study
+from hsbl_jax.files.study.load import Study, load_study
+from hsbl_jax.kernels.methods import DEFAULT, find_method
 from hsbl_jax.structure.modal_data import ModalData
 
 

@@ -19,8 +19,8 @@ from hsbl_jax.commands.outputs import as_csv, write
 from hsbl_jax.commands.studies import checksums, missing, monitored, open_study
 from hsbl_jax.errors import InputError
 from hsbl_jax.files.reading import Log
-from hsbl_jax.files.study import Study
-from hsbl_jax.files.study_surveys import Survey
+from hsbl_jax.files.study.load import Study
+from hsbl_jax.files.study.surveys import Survey
 from hsbl_jax.report.page import Source, assessment_page
 from hsbl_jax.report.timeline import recent_surveys, set_aside, tally
 from hsbl_jax.tracking.state import Record

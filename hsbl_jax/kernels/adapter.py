@@ -9,8 +9,8 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
+from hsbl_jax.core.interface import Clock, Posterior
 from hsbl_jax.errors import InputError
-from hsbl_jax.posterior.interface import Clock, Posterior
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, Ties, tie_matrix
 from hsbl_jax.structure.pairing import frequency_scale

@@ -3,13 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
+from hsbl_jax.collapsed.prepare import (
+    Calibration,
+    Monitoring,
+    prepare_calibration,
+    prepare_monitoring,
+)
+from hsbl_jax.collapsed.setup import AddedMasses, Stage, make_layout
+from hsbl_jax.core.interface import Posterior
 from hsbl_jax.errors import InputError
 from hsbl_jax.kernels.adapter import Calibrated, GibbsKernel
-from hsbl_jax.posterior.interface import Posterior
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, Ties
-from hsbl_jax.warmup.prepare import Calibration, Monitoring, prepare_calibration, prepare_monitoring
-from hsbl_jax.warmup.setup import AddedMasses, Stage, make_layout
 
 
 class CollapsedGibbs(GibbsKernel):

@@ -6,16 +6,16 @@ from typing import ClassVar
 import numpy as np
 
 from hsbl_jax import limits
+from hsbl_jax.core.interface import Posterior
 from hsbl_jax.errors import InputError
 from hsbl_jax.kernels.adapter import Calibrated, GibbsKernel
-from hsbl_jax.posterior.eigen_equation import EigenEquation
-from hsbl_jax.posterior.gaussian import GaussianPosterior
-from hsbl_jax.posterior.interface import Posterior
-from hsbl_jax.posterior.laplace import LaplacePosterior
-from hsbl_jax.posterior.paper_chain import Passes, Stages
-from hsbl_jax.posterior.paper_fit import Fit, linearise, most_probable
-from hsbl_jax.posterior.paper_setup import eigen_equation
-from hsbl_jax.posterior.student_t import StudentTPosterior
+from hsbl_jax.paper.chain import Passes, Stages
+from hsbl_jax.paper.eigen_equation import EigenEquation
+from hsbl_jax.paper.fit import Fit, linearise, most_probable
+from hsbl_jax.paper.gaussian import GaussianPosterior
+from hsbl_jax.paper.laplace import LaplacePosterior
+from hsbl_jax.paper.setup import eigen_equation
+from hsbl_jax.paper.student_t import StudentTPosterior
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, Ties
 

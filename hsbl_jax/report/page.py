@@ -10,11 +10,12 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from hsbl_jax import __version__
-from hsbl_jax.assessment import convergence, text
+from hsbl_jax.assessment import text
 from hsbl_jax.assessment.baseline import mode_rows
 from hsbl_jax.assessment.findings import FLAG_ABOVE, POSSIBLE_ABOVE
-from hsbl_jax.assessment.methods import DEFAULT
 from hsbl_jax.assessment.result import Assessment
+from hsbl_jax.kernels import convergence
+from hsbl_jax.kernels.methods import DEFAULT
 from hsbl_jax.report.figure import render
 from hsbl_jax.report.plots import plot_modes
 from hsbl_jax.report.timeline import plot_timeline, recent_surveys, set_aside, tally

@@ -11,22 +11,22 @@ import numpy as np
 from scipy.special import chdtrc, softmax
 
 from hsbl_jax.assessment import checks
-from hsbl_jax.assessment.convergence import Convergence, judge_monitoring
 from hsbl_jax.assessment.findings import FLAG_ABOVE
-from hsbl_jax.assessment.methods import DEFAULT
 from hsbl_jax.assessment.resolution import Resolution
 from hsbl_jax.assessment.result import Assessment
-from hsbl_jax.assessment.sampling import Plan, sample
+from hsbl_jax.collapsed.comparison import Reference, compare
+from hsbl_jax.collapsed.prepare import Monitoring, prepare_monitoring
+from hsbl_jax.collapsed.setup import Layout
 from hsbl_jax.errors import InputError
+from hsbl_jax.kernels.convergence import Convergence, judge_monitoring
+from hsbl_jax.kernels.methods import DEFAULT
+from hsbl_jax.kernels.sampling import Plan, sample
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel
 from hsbl_jax.structure.pairing import ModeFit, frequency_scale
 from hsbl_jax.tracking.onset import Step, weigh_step
 from hsbl_jax.tracking.pool import Pool, align, merge
 from hsbl_jax.tracking.state import Block, State
-from hsbl_jax.warmup.comparison import Reference, compare
-from hsbl_jax.warmup.prepare import Monitoring, prepare_monitoring
-from hsbl_jax.warmup.setup import Layout
 
 HAZARD = 1e-3  # prior odds of a change between two surveys, once they follow each other closely
 ONSETS = 8  # candidates for when the last change came

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from hsbl_jax.assessment.resolution import Resolution
-from hsbl_jax.posterior.collapsed.priors import SHARE
-from hsbl_jax.posterior.collapsed.site_proposal import Quadratic
-from hsbl_jax.warmup.explanations import linearise
-from hsbl_jax.warmup.linear_sets import BEAM, fit_sets, grow
-from hsbl_jax.warmup.prepare import Comparison
+from hsbl_jax.collapsed.density.priors import SHARE
+from hsbl_jax.collapsed.moves.site_proposal import Quadratic
+from hsbl_jax.collapsed.prepare import Comparison
+from hsbl_jax.collapsed.search.explanations import linearise
+from hsbl_jax.collapsed.search.linear_sets import BEAM, fit_sets, grow
 
 
 class Step(NamedTuple):

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from hsbl_jax.collapsed.setup import Stage, shared_channels
 from hsbl_jax.errors import InputError
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.pairing import pairing_cost
 from hsbl_jax.structure.survey import Noise, Survey, summarise
-from hsbl_jax.warmup.setup import Stage, shared_channels
 
 
 class Pool(NamedTuple):

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hsbl_jax.assessment import archive
-from hsbl_jax.assessment.convergence import Convergence
-from hsbl_jax.assessment.methods import DEFAULT
 from hsbl_jax.assessment.resolution import Resolution
 from hsbl_jax.assessment.result import Assessment
-from hsbl_jax.posterior.collapsed.priors import Sites
+from hsbl_jax.collapsed.density.priors import Sites
+from hsbl_jax.kernels.convergence import Convergence
+from hsbl_jax.kernels.methods import DEFAULT
 from hsbl_jax.tracking.pool import Pool
 
 FORMAT = archive.Format("tracking state", 1)

@@ -12,19 +12,19 @@ import numpy as np
 from hsbl_jax.assessment import checks
 from hsbl_jax.assessment.assess import as_baseline
 from hsbl_jax.assessment.baseline import Baseline, energies, model_signature, require_same_model
-from hsbl_jax.assessment.methods import require_type
 from hsbl_jax.assessment.result import THRESHOLD, Assessment, check_threshold
-from hsbl_jax.assessment.sampling import make_plan, numerics
+from hsbl_jax.collapsed.density.priors import make_sites
+from hsbl_jax.collapsed.search.baseline_fit import fitted_modes
 from hsbl_jax.errors import InputError
 from hsbl_jax.kernels.collapsed import CollapsedGibbs
-from hsbl_jax.posterior.collapsed.priors import make_sites
+from hsbl_jax.kernels.methods import require_type
+from hsbl_jax.kernels.sampling import make_plan, numerics
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, Ties
 from hsbl_jax.structure.survey import summarise
 from hsbl_jax.tracking.filtering import LENGTHS, Filter
 from hsbl_jax.tracking.pool import align
 from hsbl_jax.tracking.state import Block, Record, State, read_state, write_state
-from hsbl_jax.warmup.baseline_fit import fitted_modes
 
 
 class Tracker:

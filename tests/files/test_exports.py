@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from hsbl_jax import InputError, StructuralModel
 from hsbl_jax.examples import benchmark_frame
-from hsbl_jax.files.difference import remainder, scaled_part
+from hsbl_jax.files.matrices.difference import remainder, scaled_part
 
 
 def rounded(matrix, digits):

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hsbl_jax import InputError
-from hsbl_jax.files.matrices import read_export, read_square
+from hsbl_jax.files.matrices.any_format import read_export, read_square
 from hsbl_jax.files.reading import Log
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from hsbl_jax import InputError
-from hsbl_jax.files import uff
-from hsbl_jax.files.matrices import read_export
+from hsbl_jax.files.matrices.any_format import read_export
+from hsbl_jax.files.measurements import uff
+from hsbl_jax.files.measurements.records import read_record
 from hsbl_jax.files.reading import Log
-from hsbl_jax.files.records import read_record
 
 WING, PLANE = "nastran/sol103_maewing1_femv5p1.pch1", "nastran/sol103_swept_plane.pch1"
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from hsbl_jax import InputError
 from hsbl_jax.files import load_study
-from hsbl_jax.files.starter import write_starter
+from hsbl_jax.files.study.starter import write_starter
 from tests.files.conftest import SENSORS, SHEAR
 
 MODES = "test,mode,frequency_hz,floor1,roof\n1,1,2.9,0.4,1\n2,1,3.0,0.4,1\n"

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hsbl_jax import InputError
-from hsbl_jax.files import uff
+from hsbl_jax.files.measurements import uff
+from hsbl_jax.files.measurements.records import read_record
 from hsbl_jax.files.points import parse_point
 from hsbl_jax.files.reading import Log
-from hsbl_jax.files.records import read_record
 from tests.files.conftest import SHEAR
 
 

@@ -1,0 +1,1 @@
+"""The default method: its density, its search and its moves."""

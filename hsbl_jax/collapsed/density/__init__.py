@@ -1,0 +1,1 @@
+"""The posterior density of the default method."""

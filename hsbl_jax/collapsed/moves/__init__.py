@@ -1,0 +1,1 @@
+"""The Markov chains on that density."""

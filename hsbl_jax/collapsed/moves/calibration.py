@@ -1,0 +1,136 @@
+"""The chain on (θ_u, the error levels), given the baseline survey."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from hsbl_jax.collapsed.density.likelihood import Problem, baseline_model, whiten
+from hsbl_jax.collapsed.density.priors import Levels
+from hsbl_jax.collapsed.moves.level_proposal import propose_levels
+from hsbl_jax.collapsed.moves.metropolis import Randomness, accept, draw_randomness
+from hsbl_jax.core.interface import Clock
+
+JUMP, LOCAL, LEVELS = range(3)
+SCHEDULE = (JUMP, LOCAL, LOCAL, LEVELS)
+
+
+class Normal(NamedTuple):
+    mean: Float[Array, " parameter"]
+    factor: Float[Array, "parameter parameter"]  # Cholesky factor of the precision
+
+    def standardise(self, x: Array) -> Array:
+        return self.factor.T @ (x - self.mean)
+
+    def at(self, standard: Array) -> Array:
+        return self.mean + solve_triangular(self.factor, standard, lower=True, trans="T")
+
+    def log_density(self, x: Array) -> Array:
+        return jnp.log(jnp.diagonal(self.factor)).sum() - (self.standardise(x) ** 2).sum() / 2
+
+    def towards(self, x: Array, step: Array) -> "Normal":
+        """The Crank-Nicolson move from x: it leaves this normal invariant, and is it at step 1."""
+        return Normal(self.mean + jnp.sqrt(1 - step**2) * (x - self.mean), self.factor / step)
+
+
+class Point(NamedTuple):
+    z: Float[Array, " parameter"]  # log θ_u in units of its prior
+    levels: Float[Array, " level"]
+    log_density: Float[Array, ""]
+    local: Normal  # the conditional of z on the linearisation here
+
+
+class Hastings(NamedTuple):
+    """log q(back) / q(forth) for each kind of move."""
+
+    jump_mixture: Float[Array, ""]
+    local_proposal: Float[Array, ""]
+    level_proposal: Float[Array, ""]
+
+
+class Chain(NamedTuple):
+    point: Point
+    log_step: Float[Array, ""]
+    accepted: Bool[Array, " move"]
+
+    @property
+    def log_density(self) -> Float[Array, ""]:
+        return self.point.log_density
+
+
+class CalibrationPosterior(eqx.Module):
+    problem: Problem
+    error: Float[Array, "n n"]  # Ĝ of the best fit
+    fits: Normal  # with a leading axis: the rival fits, for jumps
+    level_centre: Float[Array, " level"]
+    level_factor: Float[Array, "level level"]
+
+    def evaluate(self, z: Array, levels: Array) -> Point:
+        linear = baseline_model(self.problem, self.problem.as_built @ z, self.error)
+        white = whiten(linear._replace(design=linear.design[:, :0]), linear.covariance(levels))
+        factor = jnp.linalg.cholesky(white.as_built.T @ white.as_built + jnp.eye(len(z)))
+        step = jax.scipy.linalg.cho_solve((factor, True), white.as_built.T @ white.residual - z)
+        density = white.log_likelihood - z @ z / 2 + self.problem.log_level_prior(levels)
+        return Point(z, levels, density, Normal(z + step, factor))
+
+    def start(self, rng_key: PRNGKeyArray) -> Chain:
+        """A chain with no density yet. Its first move draws the dispersed starting point."""
+        fit = jax.tree.map(lambda stacked: stacked[0], self.fits)
+        levels = self.level_centre + self.level_factor @ jax.random.normal(
+            rng_key, self.level_centre.shape
+        )
+        point = Point(fit.mean, levels, jnp.array(-jnp.inf, float), fit)
+        return Chain(point, jnp.array(-1.0, float), jnp.zeros(len(SCHEDULE), bool))
+
+    def sweep(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
+        moves = jnp.array(SCHEDULE)
+        random = draw_randomness(rng_key, len(moves), len(self.level_centre), len(chain.point.z))
+        point, accepted = jax.lax.scan(
+            lambda point, move: self.move(*move, point, chain.log_step),
+            chain.point,
+            (random, moves),
+        )
+        tuned = chain.log_step + 0.15 * (jnp.mean(accepted, where=moves == LOCAL) - 0.45)
+        return Chain(
+            point, jnp.where(clock.warming_up, jnp.clip(tuned, -4, 1), chain.log_step), accepted
+        )
+
+    def draw(self, chain: Chain) -> dict[str, Array]:
+        levels = dict(zip(Levels._fields, jnp.exp(chain.point.levels), strict=False))
+        return {"stiffness": jnp.exp(self.problem.as_built @ chain.point.z), **levels}
+
+    def move(
+        self, random: Randomness, kind: Int[Array, ""], point: Point, log_step: Array
+    ) -> tuple[Point, Array]:
+        """One Metropolis step: to a rival fit, along the linearisation here, or of the levels."""
+        started = jnp.isfinite(point.log_density)
+        noise, choices = random.normal, random.choices
+        target = (choices[0] * len(self.fits.mean)).astype(int)
+        fit = jax.tree.map(lambda stacked: stacked[target], self.fits)
+        step = jnp.minimum(jnp.exp(log_step + 2 * choices[1] - 1), 1)
+        forward = point.local.towards(point.z, step)
+        levels, level_ratio = propose_levels(
+            random, point.levels, self.level_centre, self.level_factor
+        )
+        z = jnp.stack([fit.at(jnp.where(started, 1, 1.3) * noise), forward.at(noise), point.z])[
+            kind
+        ]
+        new = self.evaluate(z, jnp.where(kind == LEVELS, levels, point.levels))
+
+        def mixture(z: Array) -> Array:
+            return jax.nn.logsumexp(jax.vmap(Normal.log_density, (0, None))(self.fits, z))
+
+        terms = Hastings(
+            jump_mixture=mixture(point.z) - mixture(z),
+            local_proposal=new.local.towards(z, step).log_density(point.z) - forward.log_density(z),
+            level_proposal=level_ratio,
+        )
+        ratio = self.correction(terms, kind) + new.log_density - point.log_density
+        return accept(choices[2], ratio, new, point)
+
+    def correction(self, terms: Hastings, kind: Int[Array, ""]) -> Float[Array, ""]:
+        """What the proposal adds to the log of the acceptance ratio."""
+        return jnp.stack(terms)[kind]

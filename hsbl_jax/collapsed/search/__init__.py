@@ -1,0 +1,1 @@
+"""The fits that the chains start from and jump between."""

@@ -1,0 +1,1 @@
+"""What every method builds on: its contract with the kernels, and how it is compiled."""

@@ -1,0 +1,1 @@
+"""Mass and stiffness matrices, as finite-element programs export them."""

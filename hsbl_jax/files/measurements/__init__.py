@@ -1,0 +1,1 @@
+"""Measured modes and acceleration records."""

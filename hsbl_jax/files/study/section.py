@@ -1,0 +1,114 @@
+"""A table of the study file, with checked access to its keys."""
+
+import math
+import re
+import tomllib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hsbl_jax.errors import InputError, suggest
+from hsbl_jax.files.reading import Log
+from hsbl_jax.files.tables.text import decode
+
+_KINDS = {str: "text in quotes", int: "a whole number", float: "a number", dict: "a table"}
+
+
+@dataclass(frozen=True)
+class Section:
+    values: dict[str, Any]
+    study: Path
+    name: str = ""
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.values)
+
+    def __str__(self) -> str:
+        return f"{self.study}, [{self.name}]" if self.name else str(self.study)
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self}: {message}")
+
+    def allow(self, *keys: str) -> "Section":
+        for key in self:
+            if key not in keys:
+                raise self.error(f"the key {key!r} is unknown here. {suggest(key, keys)}")
+        return self
+
+    def one_of(self, *keys: str) -> str:
+        """Which of these rival keys is given."""
+        given = [key for key in keys if key in self]
+        if len(given) != 1:
+            found = " and ".join(given) + " are both given" if given else "a key is missing"
+            raise self.error(f"{found}. Give {' or '.join(keys)}.")
+        return given[0]
+
+    def get(self, key: str, kind: type, default: Any = None) -> Any:
+        return self._checked(key, self.values[key], kind) if key in self else default
+
+    def need(self, key: str, kind: type) -> Any:
+        return self.get(self.one_of(key), kind)
+
+    def each(self, key: str, kind: type) -> list[Any]:
+        """A list, which may be written as its only item, or left out."""
+        value = self.values.get(key, [])
+        items = value if isinstance(value, list) else [value]
+        return [self._checked(key, item, kind) for item in items]
+
+    def child(self, key: str, short_for: str | None = None) -> "Section":
+        """A table inside this one. A plain value stands for a table with the key `short_for`."""
+        value = self.values.get(key, {})
+        if short_for and not isinstance(value, dict):
+            value = {short_for: value}
+        return Section(self._checked(key, value, dict), self.study, self._inner(key))
+
+    def children(self, key: str) -> list["Section"]:
+        tables = self.each(key, dict)
+        return [
+            Section(table, self.study, self._inner(key) + (f" {number}" if tables[1:] else ""))
+            for number, table in enumerate(tables, 1)
+        ]
+
+    def path(self, key: str) -> Path:
+        return self.locate(self.need(key, str))
+
+    def locate(self, name: str) -> Path:
+        """A path as the study gives it: from the study's folder, with either kind of slash."""
+        if re.search(r"[\x00-\x1f]", name):
+            raise self.error(f"the path {name!r} has a backslash in double quotes. Write it as /.")
+        name = name.strip().replace("\\", "/")
+        return self.study.parent / (Path(name).expanduser() if name.startswith("~/") else name)
+
+    def _inner(self, key: str) -> str:
+        key = key if re.fullmatch(r"[\w-]+", key) else f'"{key}"'
+        return f"{self.name}.{key}" if self.name else key
+
+    def _checked(self, key: str, value: Any, kind: type) -> Any:
+        if kind is float and type(value) is int and abs(value) < 1e300:
+            value = float(value)
+        infinite = isinstance(value, float) and not math.isfinite(value)
+        if infinite or kind not in (object, type(value)):
+            raise self.error(f"{key} is {value!r}. Write it as {_KINDS.get(kind, 'a list')}.")
+        return value
+
+
+def read_sections(path: Path, log: Log) -> Section:
+    text = decode(log.read(path), path, log)
+    try:
+        return Section(tomllib.loads(text), path)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        hint = "Put text, and keys with spaces, in straight quotes, and give each key once."
+        if "\\" in line:
+            hint = "Write paths with / in place of \\."
+        elif re.search(r"=\s*-?\d+,\d", line):
+            hint = "Write decimals with a point."
+        elif "\xa0" in line:
+            hint = "It has a no-break space: type that space again."
+        quoted = f" The line is {line[:100]!r}." if line else ""
+        raise InputError(f"{path} is not valid TOML: {error}.{quoted} {hint}") from None

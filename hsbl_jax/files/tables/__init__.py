@@ -1,0 +1,1 @@
+"""Text, tables and named arrays, as people and programs save them."""

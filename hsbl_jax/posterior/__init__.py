@@ -1,1 +1,0 @@
-"""Pure, jit-able conditionals and sweeps."""

@@ -1,1 +1,0 @@
-"""The default method: the hierarchy of the paper with the system modes integrated out."""

@@ -1,0 +1,93 @@
+"""Measured structures."""
+
+import numpy as np
+import pytest
+
+import hsbl_jax as hsbl
+from benchmarks.assessment.real_models import load_case
+from hsbl_jax.assessment.assess import Surveyed
+from hsbl_jax.collapsed.search import proposals
+from hsbl_jax.examples import los_alamos
+
+
+def assess_state(state, **options):
+    return hsbl.assess(
+        los_alamos.model(), los_alamos.survey(1), los_alamos.survey(state), **options
+    )
+
+
+def test_los_alamos_against_itself():
+    assert assess_state(1).damage_probability(0.05).max() < 0.1
+
+
+@pytest.mark.parametrize("state", [6, 7])
+def test_los_alamos_storey_2(state):
+    assert assess_state(state).damage_probability(0.05)[1] > 0.85
+
+
+@pytest.mark.parametrize("state", [4, 5, 8, 9])
+def test_los_alamos_cannot_tell_storey_1_from_3(state):
+    result = assess_state(state)
+    first, second, third = result.damage_probability(0.05)
+    assert (result.loss[..., [0, 2]] > 0.05).any(-1).mean() > 0.85
+    assert second < 0.2
+    assert max(first, third) < 0.85
+
+
+def periods_of_moves(state):
+    kernel = hsbl.CollapsedGibbs(los_alamos.model(), baseline=Surveyed(los_alamos.survey(1), ()))
+    return kernel.prepare(los_alamos.survey(state)).periods.tolist()
+
+
+@pytest.mark.parametrize("state", los_alamos.STATES)
+def test_every_move_is_made_in_every_sweep_on_a_ridge(x64, state):
+    """Three frequencies leave a curved ridge between storeys 1 and 3, which no fit describes."""
+    assert periods_of_moves(state) == [1, 1, 1]
+
+
+def test_trial_jumps_decide_how_often_the_other_moves_are_made(x64, monkeypatch):
+    monkeypatch.setattr(proposals, "SPARE_NUMBERS", 0)
+    assert periods_of_moves(4) == [1, 1, 1]
+    assert periods_of_moves(1) == [1, 6, 12]
+
+
+def test_chains_converge_though_jumps_were_wrongly_trusted(monkeypatch):
+    monkeypatch.setattr(proposals, "SPARE_NUMBERS", 0)
+    monkeypatch.setattr(proposals, "GOOD_ACCEPTANCE", 0)
+    monkeypatch.setattr(proposals, "PERIODS", (1, 1000, 1000))
+    assert assess_state(7).converged
+
+
+def test_los_alamos_added_masses_are_not_damage():
+    offered = {f"level {n}": np.diag(1.2 * row) for n, row in enumerate(np.eye(4))}
+    for state in (2, 3):
+        result = assess_state(state, added_masses=offered)
+        assert result.damage_probability(0.05).max() < 0.5
+    assert result.mass_probability[1] > 0.3
+    # These chains mix slowly, so it takes many draws to know the probability to 0.02.
+    result = assess_state(
+        7, added_masses=offered, num_chains=12, num_samples=4000, max_samples=4000
+    )
+    assert result.damage_probability(0.05)[1] > 0.85
+
+
+def test_four_storeys_predict_the_modes_left_out(shared):
+    model, case = load_case(shared / "data" / "gatech_4storey")
+    hz, shapes = case["frequencies_hz"][0], case["shapes"][0]
+    baseline = hsbl.calibrate(
+        model, hsbl.ModalData(hz[:2], shapes[:2, :3], [0, 1, 2], 0.005 * hz[:2])
+    )
+    predicted_hz, predicted = model.modes(4, np.median(baseline.stiffness, (0, 1)))
+    mac = (predicted * shapes).sum(1) ** 2 / (predicted**2).sum(1) / (shapes**2).sum(1)
+    np.testing.assert_allclose(predicted_hz[2:], hz[2:], rtol=0.025)
+    assert mac[2:].min() > 0.98
+
+
+def test_eighteen_storeys_report_a_large_model_error(shared):
+    model, case = load_case(shared / "data" / "edefense_18storey")
+    baseline = hsbl.calibrate(
+        model, hsbl.ModalData(case["frequencies_hz"], case["shapes"], case["sensors"])
+    )
+    assert baseline.converged
+    assert any("model error is large" in warning for warning in baseline.warnings)
+    assert np.log(baseline.stiffness).std((0, 1)).min() > 0.1

@@ -1,0 +1,157 @@
+"""The kernels under `numpyro.infer.MCMC`, and on other devices."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpyro.infer import MCMC
+
+import hsbl_jax as hsbl
+from hsbl_jax.core.batching import LARGEST_BATCH
+from hsbl_jax.examples import shear_building, simulate_survey
+from hsbl_jax.kernels import adapter, chains
+from hsbl_jax.kernels.convergence import arviz
+from hsbl_jax.kernels.paper import LaplaceDraws
+from tests.building import AFTER, BEFORE, MODEL, baseline, reference
+
+KEY = jax.random.PRNGKey(0)
+
+
+def mcmc(kernel, **options):
+    return MCMC(kernel, **{"num_warmup": 20, "num_samples": 100, "progress_bar": False} | options)
+
+
+def test_float32_names_the_remedy():
+    with pytest.raises(hsbl.InputError, match=r"numpyro\.enable_x64"):
+        mcmc(hsbl.CollapsedGibbs(MODEL)).run(KEY, BEFORE)
+
+
+# The adapter is the same for every method, and these draws compile quickest.
+@pytest.mark.parametrize("jit_model_args", [False, True])
+@pytest.mark.parametrize("chain_method", ["sequential", "vectorized"])
+def test_runs_resume_and_follow_their_data(x64, jit_model_args, chain_method):
+    run = mcmc(
+        LaplaceDraws(MODEL),
+        num_chains=2,
+        chain_method=chain_method,
+        jit_model_args=jit_model_args,
+        thinning=2,
+    )
+    medians = []
+    for data in (BEFORE, AFTER):
+        run.run(KEY, data, extra_fields=("i",))
+        medians.append(np.median(run.get_samples()["stiffness"][:, 2]))
+    assert medians[1] / medians[0] == pytest.approx(0.8, abs=0.05)
+    assert run.get_extra_fields(group_by_chain=True)["i"][1].tolist() == list(range(22, 121, 2))
+    run.post_warmup_state = run.last_state
+    with pytest.raises(hsbl.InputError, match="post_warmup_state = None"):
+        run.run(KEY, BEFORE)
+    run.run(run.post_warmup_state.rng_key, AFTER)
+    assert run.last_state.i.tolist() == [220, 220]
+
+
+def test_the_default_kernel_agrees_with_assess(x64):
+    run = mcmc(
+        hsbl.CollapsedGibbs(MODEL, baseline=baseline()),
+        num_chains=4,
+        chain_method="vectorized",
+        num_samples=200,
+    )
+    run.run(KEY, AFTER, extra_fields=("chain.log_density",))
+    row = arviz().summary(arviz().from_numpyro(run), round_to=6).loc["loss[2]"]
+    assert float(row["mean"]) == pytest.approx(
+        reference().loss[..., 2].mean(), abs=7 * float(row["mcse_mean"])
+    )
+    assert np.isfinite(run.get_extra_fields()["chain.log_density"]).all()
+
+
+@pytest.mark.parametrize("kernel", [hsbl.CollapsedGibbs, hsbl.GaussianGibbs, hsbl.StudentTGibbs])
+@pytest.mark.parametrize("monitoring", [False, True])
+def test_sweeps_lower_for_cuda_with_no_host_callback(x64, kernel, monitoring):
+    posterior = kernel(MODEL, baseline=baseline() if monitoring else None).prepare(AFTER)
+    state = jax.eval_shape(lambda p: adapter.start(jax.random.split(KEY, 4), p, 10), posterior)
+    leaves, tree = jax.tree.flatten(state)
+    sweep = jax.jit(lambda *leaves: jax.tree.leaves(adapter.step(jax.tree.unflatten(tree, leaves))))
+    module = jax.export.export(sweep, platforms=["cuda"])(*leaves).mlir_module()
+    calls = set(re.findall(r"custom_call @(\w+)", module))
+    assert any("solver" in call for call in calls)
+    assert not any("callback" in call or "lapack" in call for call in calls)
+
+
+@pytest.mark.parametrize("kernel", [hsbl.CollapsedGibbs, hsbl.GaussianGibbs])
+def test_no_batch_on_a_cpu_is_large_enough_to_hang_it(x64, kernel):
+    """Two chains that each wait for a batch can block both threads of a small machine."""
+    model = shear_building(np.ones(48), np.full(48, 1e3))
+    data = simulate_survey(model, list(range(48)), 4, seed=0)
+    if kernel is hsbl.GaussianGibbs:
+        posterior = kernel(model).prepare(data)
+    else:
+        posterior = kernel(model, sparse=True).prepare(data)
+    state = jax.eval_shape(lambda p: adapter.start(jax.random.split(KEY, 4), p, 10), posterior)
+
+    def largest_batch(on_cpu):
+        chunk = jax.jit(partial(chains._chunk, on_cpu))
+        text = chunk.lower(state[chains.OWN :], state[: chains.OWN]).as_text()
+        found = re.findall(r"@lapack_d(?:trsm|potrf).* : \(tensor<((?:\d+x){3,})f64>", text)
+        shapes = [[int(size) for size in shape.split("x")[:-1]] for shape in found]
+        return max((np.prod(shape) * shape[-1] // 3 for shape in shapes), default=0)
+
+    assert largest_batch(on_cpu=True) <= LARGEST_BATCH < largest_batch(on_cpu=False)
+
+
+ON_DEVICES = """
+import sys, jax
+address, process, path = sys.argv[1:]
+jax.config.update("jax_num_cpu_devices", 1 if address else 2)
+if address:
+    jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address)
+import numpy as np, numpyro, hsbl_jax as hsbl
+from tests.building import AFTER, BEFORE, MODEL
+draws = {"loss": hsbl.assess(MODEL, BEFORE, AFTER, num_samples=30).loss}
+if not address:
+    numpyro.enable_x64()
+    run = numpyro.infer.MCMC(
+        hsbl.CollapsedGibbs(MODEL), num_warmup=30, num_samples=100, num_chains=2, progress_bar=False
+    )
+    run.run(jax.random.PRNGKey(0), BEFORE)
+    assert run.chain_method == "parallel"
+    draws["stiffness"] = run.get_samples()["stiffness"]
+np.savez(path, devices=jax.device_count(), **draws)
+"""
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_chains_on_two_devices_give_the_draws_of_one(tmp_path, processes):
+    expected = hsbl.assess(MODEL, BEFORE, AFTER, num_samples=30).loss
+    assert expected.shape[1] > 50  # so the chains were extended
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}" if processes > 1 else ""
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment["JAX_COMPILATION_CACHE_DIR"] = jax.config.jax_compilation_cache_dir
+    commands = [
+        [sys.executable, "-c", ON_DEVICES, address, str(n), tmp_path / f"{n}.npz"]
+        for n in range(processes)
+    ]
+    running = [
+        subprocess.Popen(c, cwd=Path(__file__).parents[2], env=environment) for c in commands
+    ]
+    try:
+        assert [process.wait(400) for process in running] == [0] * processes
+    finally:
+        for process in running:
+            process.kill()
+    for path in tmp_path.glob("*.npz"):
+        found = np.load(path)
+        assert found["devices"] == 2
+        np.testing.assert_allclose(found["loss"], expected, atol=1e-6)
+    if processes == 1:
+        np.testing.assert_allclose(
+            found["stiffness"].mean(0), baseline().stiffness.mean((0, 1)), atol=0.03
+        )
