@@ -113,7 +113,7 @@ def assess(
     converged = convergence.converged and (baseline is None or baseline.converged)
     fit = None if baseline is None else (baseline.data, baseline.fit)
     return Assessment(
-        method, model.names, warnings, converged, draws, convergence, _baseline_fit=fit
+        method, model.names, warnings, converged, draws, convergence, baseline_fit=fit, model=model
     )
 
 
@@ -152,4 +152,5 @@ def _assess_collapsed(kernel: CollapsedGibbs, after: ModalData, plan: Plan) -> A
         kernel.masses.names,
         fit,
         Resolution.of(monitoring.comparison),
+        model=kernel.structure,
     )

@@ -13,6 +13,7 @@ from hsbl_jax.errors import InputError
 from hsbl_jax.kernels.convergence import Convergence, Draws, to_arviz
 from hsbl_jax.kernels.methods import DEFAULT
 from hsbl_jax.structure.modal_data import ModalData
+from hsbl_jax.structure.model import StructuralModel
 from hsbl_jax.structure.pairing import ModeFit
 
 if TYPE_CHECKING:
@@ -48,9 +49,10 @@ class Assessment:
     draws: Draws = field(repr=False)
     convergence: Convergence = field(repr=False)
     mass_names: tuple[str, ...] = field(default=(), repr=False)
-    _baseline_fit: tuple[ModalData, ModeFit] | None = field(default=None, repr=False)
+    baseline_fit: tuple[ModalData, ModeFit] | None = field(default=None, repr=False)
     _resolution: Resolution | None = field(default=None, repr=False)
     began: dict[str, str] = field(default_factory=dict, repr=False)
+    model: StructuralModel | None = field(default=None, repr=False)
 
     @property
     def loss(self) -> np.ndarray:
@@ -104,8 +106,8 @@ class Assessment:
         parts = [
             text.paragraphs(self.findings(f)),
             text.paragraphs(self.warnings, "Warning: "),
-            text.table(*self._loss_table(f)),
-            text.table(*self._mass_table()) if self.mass_names else "",
+            text.table(*self.loss_table(f)),
+            text.table(*self.mass_table()) if self.mass_names else "",
             text.table(["most probable damaged sets", "probability"], sets) if sets else "",
             text.paragraphs(footer),
         ]
@@ -136,14 +138,14 @@ class Assessment:
     def _flat_loss(self) -> np.ndarray:
         return self.loss.reshape(-1, len(self.names))
 
-    def _figures(self, f: float) -> list[dict[str, Any]]:
+    def figures(self, f: float) -> list[dict[str, Any]]:
         """A record for each substructure, as the JSON and CSV outputs have it."""
         low, median, high = np.quantile(self.loss, [0.05, 0.5, 0.95], axis=(0, 1)).tolist()
         columns = self.names, self.damage_probability(f).tolist(), median, low, high
         keys = "name", "probability", "median_loss", "low", "high"
         return [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
 
-    def _loss_table(self, f: float) -> tuple[list[str], list[list[str]]]:
+    def loss_table(self, f: float) -> tuple[list[str], list[list[str]]]:
         header = ["substructure", f"P(loss > {100 * f:g}%)", "median loss", "90% interval"]
         rows = [
             [
@@ -152,7 +154,7 @@ class Assessment:
                 text.percent(x["median_loss"]),
                 f"{text.percent(x['low'])} to {text.percent(x['high'])}",
             ]
-            for x in self._figures(f)
+            for x in self.figures(f)
         ]
         if self.smallest_loss is not None:
             header.append("smallest detectable")
@@ -167,7 +169,7 @@ class Assessment:
         quantiles = np.quantile(self.added_mass, [0.5, 0.05, 0.95], axis=(0, 1))
         return list(zip(self.mass_names, self.mass_probability, *quantiles, strict=True))
 
-    def _mass_table(self) -> tuple[list[str], list[list[str]]]:
+    def mass_table(self) -> tuple[list[str], list[list[str]]]:
         header = ["added mass", "probability", "median / typical", "90% interval"]
         return header, [
             [name, text.chance(p), f"{median:.2f}", f"{low:.2f} to {high:.2f}"]

@@ -41,7 +41,7 @@ def run(
     # A closed pipe must not cost the files, nor a full disk the printed answer.
     try:
         if csv:
-            write(csv, as_csv(result._figures(opened.threshold)))
+            write(csv, as_csv(result.figures(opened.threshold)))
         if netcdf:
             write(netcdf, as_netcdf(result.to_arviz()))
         if report:
@@ -60,4 +60,4 @@ def run(
 
 def answer(result: Assessment, threshold: float) -> dict[str, Any]:
     """The JSON. Users' programs rely on its keys."""
-    return {"converged": bool(result.converged), "substructures": result._figures(threshold)}
+    return {"converged": bool(result.converged), "substructures": result.figures(threshold)}

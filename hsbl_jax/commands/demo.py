@@ -36,7 +36,7 @@ def run(report: Path | None) -> Status:
             f"{heading}\n{'-' * len(heading)}\n{_truth(state)}\n"
             + text.paragraphs(result.findings(THRESHOLD), "Found: "),
             text.paragraphs(result.warnings, "Warning: "),
-            text.table(*result._loss_table(THRESHOLD)),
+            text.table(*result.loss_table(THRESHOLD)),
         ]
     parts += [text.paragraphs([WHY_AMBIGUOUS]), "For a structure of your own, run `hsbl init`."]
     try:

@@ -73,12 +73,12 @@ def _assessment(result: Assessment, threshold: float) -> dict[str, Any]:
         findings=result.findings(threshold),
         warnings=result.warnings,
         damaged=(result.loss > threshold).any(-1).mean() > POSSIBLE_ABOVE,
-        losses=result._loss_table(threshold),
+        losses=result.loss_table(threshold),
         marks=[
             "likely" if p > FLAG_ABOVE else "possible" if p > POSSIBLE_ABOVE else ""
             for p in result.damage_probability(threshold)
         ],
-        masses=result._mass_table() if result.mass_names else None,
+        masses=result.mass_table() if result.mass_names else None,
         rivals=[
             (text.listing(names) or "no damage", text.chance(p), round(100 * p))
             for rank, (names, p) in enumerate(sets[:MOST_SETS])
@@ -89,8 +89,8 @@ def _assessment(result: Assessment, threshold: float) -> dict[str, Any]:
         chains=_convergence_table(result),
         limits=(convergence.LARGEST_R_HAT, convergence.LARGEST_PROBABILITY_ERROR),
     )
-    if result._baseline_fit is not None:
-        data, fit = result._baseline_fit
+    if result.baseline_fit is not None:
+        data, fit = result.baseline_fit
         parts |= dict(
             modes=mode_rows(data, {"model": fit}), modes_plot=_image(plot_modes, data, fit)
         )

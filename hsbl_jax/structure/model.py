@@ -1,7 +1,7 @@
 """The engineer's finite-element model."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from hsbl_jax import limits
 from hsbl_jax.errors import InputError, suggest
 from hsbl_jax.structure.eigen import lowest_modes
+from hsbl_jax.structure.kept import Kept
 from hsbl_jax.structure.matrices import is_semidefinite, symmetric_matrix
 
 Ties = Sequence[Sequence[str]]
@@ -27,19 +28,32 @@ class StructuralModel(eqx.Module):
         mass: M, (dof, dof).
         substructures: The parts that may lose stiffness: a name and a (dof, dof) K_j for each.
         fixed_stiffness: K₀, the stiffness that is in no substructure.
+        groups: Names for sets of substructures, such as {"level 3": ["brace 7", "brace 8"]}.
+            They change no posterior. Findings name a group where its members look alike.
     """
 
     mass: sp.csr_array
     fixed_stiffness: sp.csr_array
     parts: tuple[sp.csr_array, ...]
     names: tuple[str, ...] = eqx.field(static=True)
+    _groups: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, repr=False)
     fingerprint: str = eqx.field(static=True, repr=False)
+    kept: Kept = eqx.field(static=True, repr=False)  # its modes and fits, for later calls
 
-    def __init__(self, mass: Any, substructures: Mapping[str, Any], fixed_stiffness: Any = None):
+    def __init__(
+        self,
+        mass: Any,
+        substructures: Mapping[str, Any],
+        fixed_stiffness: Any = None,
+        *,
+        groups: Mapping[str, Iterable[str]] | None = None,
+    ):
         self.mass = symmetric_matrix(mass, "mass")
         _check_mass(self.mass)
         dofs = self.mass.shape[0]
         self.names, self.parts = named_matrices(substructures, "substructures", dofs)
+        self._groups = _checked_groups({} if groups is None else groups, self.names)
+        self.kept = Kept()
         if fixed_stiffness is None:
             fixed_stiffness = sp.csr_array((dofs, dofs))
         self.fixed_stiffness = symmetric_matrix(fixed_stiffness, "fixed_stiffness", dofs)
@@ -58,6 +72,10 @@ class StructuralModel(eqx.Module):
     @property
     def substructures(self) -> dict[str, sp.csr_array]:
         return dict(zip(self.names, self.parts, strict=True))
+
+    @property
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        return dict(self._groups)
 
     def stiffness(self, theta: ArrayLike = 1.0) -> sp.csr_array:
         """K(θ), for one factor or a (substructure,) array of them."""
@@ -108,6 +126,29 @@ def named_matrices(
             )
         checked.append(part)
     return names, tuple(checked)
+
+
+def _checked_groups(
+    groups: Mapping[str, Iterable[str]], names: Sequence[str]
+) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    example = '{"level 3": ["brace 7", "brace 8"]}'
+    if not isinstance(groups, Mapping):
+        raise InputError(f"groups must be a dict of lists of substructures, such as {example}.")
+    checked = {}
+    for group, members in groups.items():
+        listed = isinstance(members, Iterable) and not isinstance(members, str)
+        checked[str(group)] = tuple(dict.fromkeys(map(str, members))) if listed else ()
+        if not checked[str(group)]:
+            raise InputError(f"groups[{group!r}] must list substructures, as in {example}.")
+        for name in checked[str(group)]:
+            if name not in names:
+                raise InputError(
+                    f"groups[{group!r}] names {name!r}, which is no substructure. "
+                    f"{suggest(name, names)}"
+                )
+    if len(checked) < len(groups):
+        raise InputError("Two names in groups read the same. Give each group its own.")
+    return tuple(checked.items())
 
 
 def tie_matrix(names: Sequence[str], tied: Ties | None) -> np.ndarray:

@@ -7,7 +7,6 @@ import numpy as np
 from hsbl_jax import limits
 from hsbl_jax.errors import InputError
 from hsbl_jax.structure.eigen import Pencil, lowest_modes, make_pencil
-from hsbl_jax.structure.memo import remember
 from hsbl_jax.structure.model import StructuralModel
 
 FEWEST_MODES = 32
@@ -21,8 +20,11 @@ class Spectrum(NamedTuple):
     complete: bool  # the model has no other modes
 
 
-@remember(1)
 def nominal_pencil(model: StructuralModel) -> Pencil:
+    return model.kept.get("pencil", None, lambda: _pencil(model))
+
+
+def _pencil(model: StructuralModel) -> Pencil:
     stiffness = model.stiffness()
     pencil = make_pencil(stiffness, model.mass)
     if not pencil.shift:
@@ -34,8 +36,11 @@ def nominal_pencil(model: StructuralModel) -> Pencil:
     return make_pencil(stiffness, model.mass, shift=lowest[0] / 4)
 
 
-@remember(4)
 def nominal_spectrum(model: StructuralModel, count: int) -> Spectrum:
+    return model.kept.get(f"lowest {count} modes", None, lambda: _spectrum(model, count))
+
+
+def _spectrum(model: StructuralModel, count: int) -> Spectrum:
     pencil = nominal_pencil(model)
     flexibility, vectors = pencil.lowest(count)
     eigenvalues = 1 / flexibility - pencil.shift

@@ -189,4 +189,5 @@ class Filter:
             masses,
             self.fit,
             resolution,
+            model=self.model,
         )

@@ -151,7 +151,7 @@ class Tracker:
         if differing:
             raise InputError(f"The state in {path} was made with another {differing[0]}. {remedy}")
         latest = state.latest and replace(
-            state.latest, _baseline_fit=self._filter.fit, began=state.began
+            state.latest, baseline_fit=self._filter.fit, began=state.began, model=self._model
         )
         self._filter.state = replace(state, latest=latest)
 

@@ -64,9 +64,7 @@ def test_names_stay_text_and_nothing_is_fetched(page):
 
 
 def test_a_doubtful_result_of_the_paper_with_no_baseline(result):
-    doubtful = replace(
-        result, method="gaussian", converged=False, mass_names=(), _baseline_fit=None
-    )
+    doubtful = replace(result, method="gaussian", converged=False, mass_names=(), baseline_fit=None)
     with matplotlib.rc_context({"text.usetex": True}):
         page = assessment_page(doubtful, 0.02, SOURCE)
     assert all(x in page for x in ("did not converge", "overconfident", "No model was fitted"))
