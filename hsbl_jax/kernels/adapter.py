@@ -126,7 +126,7 @@ def start(rng_key: PRNGKeyArray, posterior: Posterior, num_warmup: int) -> Gibbs
 def _start(rng_key: PRNGKeyArray, posterior: Posterior) -> tuple[Any, ...]:
     def one(key: PRNGKeyArray) -> tuple[Any, ...]:
         key, start_key = jax.random.split(key)
-        chain = posterior.start(start_key)
+        chain = posterior.init(start_key, {})
         return jnp.zeros((), int), posterior.draw(chain), chain, key
 
     return one(rng_key) if is_prng_key(rng_key) else jax.vmap(one)(rng_key)
@@ -139,7 +139,7 @@ def step(state: GibbsState) -> GibbsState:
 
     def one(i: Array, chain: Any, key: PRNGKeyArray) -> tuple[Any, ...]:
         key, sweep_key = jax.random.split(key)
-        chain = state.posterior.sweep(sweep_key, chain, clock)
+        chain = state.posterior.step(sweep_key, chain, clock)
         return i + 1, state.posterior.draw(chain), chain, key
 
     sweep = one if is_prng_key(state.rng_key) else jax.vmap(one)

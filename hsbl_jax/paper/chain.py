@@ -82,7 +82,7 @@ class Passes(NamedTuple):
 
 
 class PaperPosterior(eqx.Module):
-    """The base of both algorithms. A subclass adds `sweep` and `draw`."""
+    """The base of both algorithms. A subclass adds `step` and `draw`."""
 
     problem: EigenEquation
     stages: Stages
@@ -91,7 +91,7 @@ class PaperPosterior(eqx.Module):
     passes: Passes = eqx.field(static=True)
     jeffreys: bool = eqx.field(static=True)
 
-    def start(self, rng_key: PRNGKeyArray) -> Chain:
+    def init(self, rng_key: PRNGKeyArray, start: Start) -> Chain:
         """θ scattered about the fit, and a β as low as that θ deserves."""
         fit = self.fit
         noise = jax.random.normal(rng_key, (len(fit.theta) + 1,))

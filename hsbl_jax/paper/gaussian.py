@@ -93,7 +93,7 @@ def _variance(block: Block, beta: Scalar) -> Array:
 class GaussianPosterior(PaperPosterior):
     """The sweep takes the paper's steps in the order 4, 5, 6, 3, so that φ follows the move."""
 
-    def sweep(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
+    def step(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
         problem, passes = self.problem, self.passes
         noise = sweep_noise(rng_key, chain.phi, chain.theta, gammas=1)
         chain = chain._replace(reference=self.stages.reference(noise))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from hsbl_jax.core.interface import Clock
+from hsbl_jax.core.interface import Clock, Start
 from hsbl_jax.paper.chain import Stages
 from hsbl_jax.paper.eigen_equation import Theta
 from hsbl_jax.paper.fit import Fit
@@ -26,12 +26,12 @@ class LaplacePosterior(eqx.Module):
     stages: Stages
     fit: Fit
 
-    def start(self, rng_key: PRNGKeyArray) -> Draw:
+    def init(self, rng_key: PRNGKeyArray, start: Start) -> Draw:
         noise = jax.random.normal(rng_key, self.fit.theta.shape)
         return Draw(self.fit.theta + self.fit.root @ noise, jnp.zeros((), int))
 
-    def sweep(self, rng_key: PRNGKeyArray, chain: Draw, clock: Clock) -> Draw:
-        return self.start(rng_key)
+    def step(self, rng_key: PRNGKeyArray, chain: Draw, clock: Clock) -> Draw:
+        return self.init(rng_key, {})
 
     def draw(self, chain: Draw) -> dict[str, Array]:
         reference = self.stages.references[0]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from hsbl_jax.core.interface import Clock
+from hsbl_jax.core.interface import Clock, Start
 from hsbl_jax.paper.chain import FIRST_ALPHA, Chain, PaperPosterior, iterate
 from hsbl_jax.paper.eigen_equation import (
     Block,
@@ -108,14 +108,14 @@ def _learn(
 class StudentTPosterior(PaperPosterior):
     """The sweep takes the paper's steps in the order 4, 5, 3, so that φ follows the move."""
 
-    def start(self, rng_key: PRNGKeyArray) -> Chain:
-        chain = super().start(rng_key)
+    def init(self, rng_key: PRNGKeyArray, start: Start) -> Chain:
+        chain = super().init(rng_key, start)
         return chain._replace(
             shape_scale=chain.beta * chain.shape_scale,
             frequency_scale=chain.beta * chain.frequency_scale,
         )
 
-    def sweep(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
+    def step(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
         problem, passes, jeffreys = self.problem, self.passes, self.jeffreys
         noise = sweep_noise(rng_key, chain.phi, chain.theta, gammas=3)
         chain = chain._replace(reference=self.stages.reference(noise))

@@ -12,7 +12,7 @@ from hsbl_jax.collapsed.density.likelihood import Problem, baseline_model, white
 from hsbl_jax.collapsed.density.priors import Levels
 from hsbl_jax.collapsed.moves.level_proposal import propose_levels
 from hsbl_jax.collapsed.moves.metropolis import Randomness, accept, draw_randomness
-from hsbl_jax.core.interface import Clock
+from hsbl_jax.core.interface import Clock, Start
 
 JUMP, LOCAL, LEVELS = range(3)
 SCHEDULE = (JUMP, LOCAL, LOCAL, LEVELS)
@@ -76,7 +76,7 @@ class CalibrationPosterior(eqx.Module):
         density = white.log_likelihood - z @ z / 2 + self.problem.log_level_prior(levels)
         return Point(z, levels, density, Normal(z + step, factor))
 
-    def start(self, rng_key: PRNGKeyArray) -> Chain:
+    def init(self, rng_key: PRNGKeyArray, start: Start) -> Chain:
         """A chain with no density yet. Its first move draws the dispersed starting point."""
         fit = jax.tree.map(lambda stacked: stacked[0], self.fits)
         levels = self.level_centre + self.level_factor @ jax.random.normal(
@@ -85,7 +85,7 @@ class CalibrationPosterior(eqx.Module):
         point = Point(fit.mean, levels, jnp.array(-jnp.inf, float), fit)
         return Chain(point, jnp.array(-1.0, float), jnp.zeros(len(SCHEDULE), bool))
 
-    def sweep(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
+    def step(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
         moves = jnp.array(SCHEDULE)
         random = draw_randomness(rng_key, len(moves), len(self.level_centre), len(chain.point.z))
         point, accepted = jax.lax.scan(

@@ -20,7 +20,7 @@ from hsbl_jax.collapsed.moves.site_proposal import (
     make_proposal,
     quadratic,
 )
-from hsbl_jax.core.interface import Clock
+from hsbl_jax.core.interface import Clock, Start
 
 JUMP, LOCAL, LEVELS = MOVES = range(3)
 WALKING_SHARE = 0.4
@@ -87,7 +87,7 @@ class MonitoringPosterior(eqx.Module):
             quadratic(white.as_built, white.residual, jnp.zeros(white.as_built.shape[1])),
         )
 
-    def start(self, rng_key: PRNGKeyArray) -> Chain:
+    def init(self, rng_key: PRNGKeyArray, start: Start) -> Chain:
         """A chain with no density yet. Its first move draws the dispersed starting point."""
         position = Position(
             jnp.zeros((), int), self.problem.sites.scale[:, 0], self.problem.level_mean
@@ -96,7 +96,7 @@ class MonitoringPosterior(eqx.Module):
         point = point._replace(position=position, log_density=jnp.array(-jnp.inf, float))
         return Chain(point, self.anchors.log_stiffness[0], jnp.zeros(len(MOVES), bool))
 
-    def sweep(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
+    def step(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
         _, change, levels = chain.point.position
         random = draw_randomness(rng_key, len(MOVES), len(levels), len(change))
         due = clock.warming_up | (clock.sweeps % self.periods == 0)
