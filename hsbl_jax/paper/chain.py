@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from hsbl_jax.core.interface import Start
 from hsbl_jax.paper.eigen_equation import (
     Block,
     EigenEquation,
