@@ -77,7 +77,7 @@ def build_portal(ops, left=1.0, beam=1.0):
 
 
 def test_the_documented_opensees_recipe(ops, study, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "models.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "models.md").read_text(encoding="utf-8")
     recipe = {}
     exec(re.search(r"### OpenSeesPy.*?```python(.*?)```", page, re.DOTALL)[1], recipe)
     monkeypatch.chdir(tmp_path)
