@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsbl_jax.files.measurements.modes import Estimate
+from hsbl_jax.identification.modes import Estimate
 
 
 class Run(NamedTuple):

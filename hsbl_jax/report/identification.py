@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hsbl_jax.files.measurements.identification import Identification
+from hsbl_jax.identification.ambient import Identification
 from hsbl_jax.report.figure import BLUE, GUIDE, RUST, Plot, short
 
 KEPT, DROPPED = BLUE, RUST

@@ -13,11 +13,11 @@ import numpy as np
 
 from hsbl_jax.atomic import replacing
 from hsbl_jax.errors import InputError, suggest
-from hsbl_jax.files.measurements.modes import Estimate, Modes, assemble, number_tests
 from hsbl_jax.files.reading import Log, PathLike, about, listing
 from hsbl_jax.files.tables.cells import day_comes_first, is_number, parse_date
 from hsbl_jax.files.tables.table import Row, Table, read_table
 from hsbl_jax.files.tables.text import name_key, text_cell
+from hsbl_jax.identification.modes import Estimate, Modes, assemble, number_tests
 
 # Patterns for a header with nothing left but its letters and digits.
 _FREQUENCY = r"(natural|eigen)?(frequency|freq|fn|f(?=hz))"

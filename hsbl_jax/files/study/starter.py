@@ -6,9 +6,9 @@ import numpy as np
 
 from hsbl_jax.atomic import replacing
 from hsbl_jax.errors import InputError
-from hsbl_jax.files.measurements.modes import Modes
 from hsbl_jax.files.measurements.modes_table import write_modes_table
 from hsbl_jax.files.reading import PathLike
+from hsbl_jax.identification.modes import Modes
 from hsbl_jax.structure.shear import shear_building
 
 _MASSES = [120e3, 110e3, 110e3, 90e3]

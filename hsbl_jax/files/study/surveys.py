@@ -12,8 +12,6 @@ from typing import Any
 
 from hsbl_jax.errors import InputError
 from hsbl_jax.files.measurements import uff
-from hsbl_jax.files.measurements.identification import checked_band, identify
-from hsbl_jax.files.measurements.modes import Modes, assemble
 from hsbl_jax.files.measurements.modes_table import ModesTable, open_modes_table
 from hsbl_jax.files.measurements.records import read_record
 from hsbl_jax.files.reading import Log, about, listing
@@ -23,7 +21,9 @@ from hsbl_jax.files.study.sensors import Sensor, read_sensors, sensor_argument
 from hsbl_jax.files.tables.arrays import read_variables
 from hsbl_jax.files.tables.cells import parse_date
 from hsbl_jax.files.tables.text import natural_key
+from hsbl_jax.identification.ambient import checked_band, identify
 from hsbl_jax.identification.matching import Run, label_modes
+from hsbl_jax.identification.modes import Modes, assemble
 from hsbl_jax.structure.modal_data import ModalData
 
 _COMMON_KEYS = (

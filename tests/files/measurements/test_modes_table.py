@@ -12,11 +12,11 @@ from hypothesis.extra.numpy import arrays
 
 from hsbl_jax import InputError
 from hsbl_jax.files import write_modes_table
-from hsbl_jax.files.measurements.modes import Modes
 from hsbl_jax.files.measurements.modes_table import open_modes_table
 from hsbl_jax.files.reading import Log
 from hsbl_jax.files.tables.cells import parse_date, parse_number
 from hsbl_jax.files.tables.text import text_cell
+from hsbl_jax.identification.modes import Modes
 
 HEADER = "test,mode,frequency_hz,a,b\n"
 
