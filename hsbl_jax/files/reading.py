@@ -78,9 +78,15 @@ def about(subject: object) -> Iterator[None]:
 
 
 def require(module: str, package: str, extra: str, purpose: str) -> ModuleType:
-    """An optional dependency, or else the command that installs it."""
-    try:
+    with needing(package, extra, purpose):
         return import_module(module)
+
+
+@contextmanager
+def needing(package: str, extra: str, purpose: str) -> Iterator[None]:
+    """Where an optional dependency is missing, give the command that installs it."""
+    try:
+        yield
     except ImportError as error:
         raise InputError(
             f"{purpose} needs {package}, which did not load ({error}). Run `pip install "

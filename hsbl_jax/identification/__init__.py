@@ -1,1 +1,1 @@
-"""Modes from accelerations."""
+"""Modes from accelerations: signal processing, with no knowledge of files."""

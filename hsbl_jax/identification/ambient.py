@@ -1,24 +1,26 @@
 """Modes from ambient accelerations, with none picked by hand."""
 
 import math
-import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hsbl_jax import limits
 from hsbl_jax.errors import InputError
-from hsbl_jax.files.measurements.records import Record, array_columns, make_record, read_record
-from hsbl_jax.files.points import parse_point
-from hsbl_jax.files.reading import Log, about, listing
 from hsbl_jax.identification.matching import Run, Tolerance, group_modes, label_modes, pooled
-from hsbl_jax.identification.modes import Modes, assemble
-from hsbl_jax.identification.spectrum import Spectrum, decimate, mean_spectrum, peaks_hz, stands_out
+from hsbl_jax.identification.modes import Modes, Note, assemble
+from hsbl_jax.identification.spectrum import (
+    Record,
+    Spectrum,
+    decimate,
+    mean_spectrum,
+    peaks_hz,
+    stands_out,
+)
 from hsbl_jax.identification.subspace import Segment, identify_segment, quiet_pyoma, without_splits
-from hsbl_jax.structure.matrices import numeric_array
 
 SEGMENTS = 10
 CYCLES = 100  # of the lowest mode: fewer in a segment give poor estimates
@@ -45,8 +47,8 @@ class Identification:
     spectrum: Spectrum
     band_hz: Band
     segments: int
-    inputs: dict[Path, str]
-    notes: list[str]
+    inputs: dict[Path, str] = field(default_factory=dict)  # the SHA-256 of each file
+    notes: list[str] = field(default_factory=list)
 
     @property
     def finding(self) -> str:
@@ -65,136 +67,71 @@ class Identification:
         return "\n".join(lines)
 
 
-def identify_modes(
-    records: Any,
-    sampling_hz: float | None = None,
-    *,
-    channels: Sequence[str] | None = None,
-    segments: int | None = None,
-    band_hz: Sequence[float] | None = None,
-    max_order: int | None = None,
-    variable: str | None = None,
-) -> Identification:
-    """Cut records into segments, identify each, and keep the modes that half of them share.
-
-    `identify_modes(...).modes.modal_data(sensors)` is the survey to assess.
-
-    Args:
-        records: A file or a (sample, channel) array, or a list of them. Records of different
-            channels are the setups of a roving test.
-        sampling_hz: The sampling rate, unless the files give it.
-        channels: The channels to use; or, for columns with no names, their names in order.
-        segments: How many to cut from each record. By default about ten in all, or fewer if
-            they would be short.
-        band_hz: The lowest and highest frequency of interest. By default, the spectrum's peaks.
-        max_order: The highest model order: several times the number of modes.
-        variable: Which variable or sheet of a file holds the record.
-    """
-    log, read = Log(), []
-    wanted = {name: parse_point(name) for name in channels or ()}
-    several = isinstance(records, list | tuple) and all(
-        isinstance(x, str | os.PathLike) or np.ndim(x) == 2 for x in records
-    )
-    for number, item in enumerate(records if several else [records], 1):
-        if isinstance(item, str | os.PathLike):
-            read.append(read_record(Path(item), log, wanted, sampling_hz, variable))
-        else:
-            source = f"record {number}"
-            columns, rate = array_columns(numeric_array(item, source), source, list(wanted), log)
-            read.append(make_record(source, columns, rate if sampling_hz is None else sampling_hz))
-    if not read:
-        raise InputError("records is empty. Give a file, or a (sample, channel) array.")
-    if absent := [name for name in wanted if all(name not in x.channels for x in read)]:
-        raise InputError(f"{read[0].source} has no channel {listing(absent)}. Check the names.")
-    return identify(read, log, segments, checked_band(band_hz), max_order)
-
-
-def checked_band(band_hz: Sequence[float] | None) -> Band | None:
-    if band_hz is None:
-        return None
-    band = numeric_array(band_hz, "band_hz").real
-    if band.shape != (2,) or not 0 <= band[0] < band[1]:
-        raise InputError(f"band_hz is {band_hz}. Give a low and a high frequency, such as [1, 40].")
-    return float(band[0]), float(band[1])
-
-
 def identify(
     records: Sequence[Record],
-    log: Log,
+    note: Note,
     segments: int | None,
     band: Band | None,
     max_order: int | None,
 ) -> Identification:
-    records = [_live_channels(record, log) for record in records]
+    """Cut records into segments, identify each, and keep the modes that half of them share."""
     names = list(dict.fromkeys(name for record in records for name in record.channels))
-    with about(records[0].source):
-        limits.refuse_above(limits.CHANNELS, len(names), "channels", "Keep fewer.")
-        for name, value, low, high in (
-            ("segments", segments, 1, 200),
-            ("max_order", max_order, 8, 300),
-        ):
-            if value is not None and value not in range(low, high + 1):
-                raise InputError(f"{name} is {value}. Give a whole number from {low} to {high}.")
-        spectrum = mean_spectrum(records, band)
-        peaks = peaks_hz(spectrum, band)
-        top = min(band[1] if band else 1.3 * peaks[-1], spectrum.frequencies_hz[-1])
-        band = (band[0] if band else 0.0, float(top))
-        order = max_order or int(np.clip(6 * len(peaks), 40, 120))
-        setups = len({frozenset(record.channels) for record in records})
-        share = math.ceil(SEGMENTS * setups / len(records))
-        found = []
-        for record in records:
-            count = _segment_count(record, segments, share, peaks[0], log)
-            found += _segment_modes(record, names, count, peaks[0], band, order)
-        runs, damping = [x.modes for x in found], np.concatenate([x.damping for x in found])
-        pool, owners = pooled(runs)
-        least = max(math.ceil(len(runs) / 2), min(2, len(runs)))
-        groups = without_splits(pool, group_modes(runs, BETWEEN_SEGMENTS, least))
-        groups = [
-            x
-            for x in groups
-            if _is_mode(pool.frequencies_hz[x], damping[x], len(runs), spectrum, log)
-        ]
-        if not groups:
-            raise InputError(
-                f"no mode was found in {least} of the {len(runs)} segments. Use a longer record "
-                "or fewer segments, or set band_hz around the modes."
-            )
-        groups.sort(key=lambda group: float(np.mean(pool.frequencies_hz[group])))
-        modes = assemble(label_modes(runs, groups), names, log)
+    limits.refuse_above(limits.CHANNELS, len(names), "channels", "Keep fewer.")
+    for name, value, low, high in (
+        ("segments", segments, 1, 200),
+        ("max_order", max_order, 8, 300),
+    ):
+        if value is not None and value not in range(low, high + 1):
+            raise InputError(f"{name} is {value}. Give a whole number from {low} to {high}.")
+    spectrum = mean_spectrum(records, band)
+    peaks = peaks_hz(spectrum, band)
+    top = min(band[1] if band else 1.3 * peaks[-1], spectrum.frequencies_hz[-1])
+    band = (band[0] if band else 0.0, float(top))
+    order = max_order or int(np.clip(6 * len(peaks), 40, 120))
+    setups = len({frozenset(record.channels) for record in records})
+    share = math.ceil(SEGMENTS * setups / len(records))
+    found = []
+    for record in records:
+        count = _segment_count(record, segments, share, peaks[0], note)
+        found += _segment_modes(record, names, count, peaks[0], band, order)
+    runs, damping = [x.modes for x in found], np.concatenate([x.damping for x in found])
+    pool, owners = pooled(runs)
+    least = max(math.ceil(len(runs) / 2), min(2, len(runs)))
+    groups = without_splits(pool, group_modes(runs, BETWEEN_SEGMENTS, least))
+    groups = [
+        x for x in groups if _is_mode(pool.frequencies_hz[x], damping[x], len(runs), spectrum, note)
+    ]
+    if not groups:
+        raise InputError(
+            f"no mode was found in {least} of the {len(runs)} segments. Use a longer record "
+            "or fewer segments, or set band_hz around the modes."
+        )
+    groups.sort(key=lambda group: float(np.mean(pool.frequencies_hz[group])))
+    modes = assemble(label_modes(runs, groups), names, note)
     mode = np.full(len(owners), -1)
     for number, group in enumerate(groups):
         mode[group] = number
     poles = Poles(pool.frequencies_hz, damping, owners, mode)
-    return Identification(modes, poles, spectrum, band, len(runs), log.inputs, log.notes)
+    return Identification(modes, poles, spectrum, band, len(runs))
 
 
 def _is_mode(
-    hz: np.ndarray, damping: np.ndarray, segments: int, spectrum: Spectrum, log: Log
+    hz: np.ndarray, damping: np.ndarray, segments: int, spectrum: Spectrum, note: Note
 ) -> bool:
     """Whether poles that recur are more than a machine, or noise that met by chance."""
     if np.median(damping) < LEAST_DAMPING:
-        log.note(f"The peak at {hz.mean():.4g} Hz has no damping, and was taken for a machine.")
+        note(f"The peak at {hz.mean():.4g} Hz has no damping, and was taken for a machine.")
         return False
     return len(hz) >= max(4, 0.8 * segments) or stands_out(spectrum, hz.mean())
 
 
-def _live_channels(record: Record, log: Log) -> Record:
-    live = {name: values for name, values in record.channels.items() if np.ptp(values) > 0}
-    if not live:
-        raise InputError(f"{record.source} has no channel that varies. Check the export.")
-    if dead := [name for name in record.channels if name not in live]:
-        log.note(f"The channels {listing(dead)} of {record.source} never vary and were not used.")
-    return record._replace(channels=live)
-
-
 def _segment_count(
-    record: Record, asked: int | None, share: int, lowest_hz: float, log: Log
+    record: Record, asked: int | None, share: int, lowest_hz: float, note: Note
 ) -> int:
     cycles = lowest_hz * len(next(iter(record.channels.values()))) / record.sampling_hz
     count = asked or min(share, max(3, int(cycles / CYCLES)))
     if cycles / count < CYCLES:
-        log.note(
+        note(
             f"A segment of {record.source} has only {cycles / count:.0f} cycles of the peak at "
             f"{lowest_hz:.3g} Hz. A record with {CYCLES} in each would give better modes."
         )

@@ -1,7 +1,8 @@
 """Identified modes with their channels' names, before the sensors are placed on a model."""
 
+import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -9,11 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hsbl_jax.errors import InputError
-from hsbl_jax.files.reading import Log
-from hsbl_jax.files.tables.text import natural_key
 from hsbl_jax.structure.modal_data import ModalData
 
 WEAK_REFERENCE = 0.03  # below this share of a setup's motion, a reference cannot scale it
+Note = Callable[[str], None]  # takes a sentence about what was assumed or left out
 
 
 class Estimate(NamedTuple):
@@ -84,12 +84,18 @@ def number_tests(estimates: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]
     )
 
 
+def natural_key(name: str) -> list[str | int]:
+    """Sorts "test 2" before "test 10"."""
+    pieces = re.split(r"([0-9]{1,30})", name)
+    return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
+
+
 def _ranks(labels: set[str]) -> dict[str, int]:
     ordered = sorted(sorted(labels), key=natural_key)
     return {label: rank for rank, label in enumerate(ordered)}
 
 
-def assemble(estimates: Sequence[Estimate], channels: Sequence[str], log: Log) -> Modes:
+def assemble(estimates: Sequence[Estimate], channels: Sequence[str], note: Note) -> Modes:
     """Arrange estimates by test and mode, and join the setups of a roving test."""
     tests, modes = number_tests(estimates)
     groups = defaultdict(list)
@@ -101,7 +107,7 @@ def assemble(estimates: Sequence[Estimate], channels: Sequence[str], log: Log) -
     shapes = np.full((*hz.shape, len(channels)), np.nan, kind)
     for place, group in groups.items():
         hz[place] = np.mean([estimate.frequency_hz for estimate in group])
-        shapes[place] = _join(group, log)
+        shapes[place] = _join(group, note)
     measured = np.flatnonzero(~np.isnan(shapes).all((0, 1)))
     return Modes(hz, shapes[..., measured], tuple(channels[index] for index in measured.tolist()))
 
@@ -124,7 +130,7 @@ def _require_references(estimates: Sequence[Estimate]) -> None:
         joined = joined | apart.pop(setup)
 
 
-def _join(setups: list[Estimate], log: Log) -> np.ndarray:
+def _join(setups: list[Estimate], note: Note) -> np.ndarray:
     """One shape from several setups, each scaled by least squares on the shared channels."""
     if len(setups) == 1:
         return setups[0].shape
@@ -135,7 +141,7 @@ def _join(setups: list[Estimate], log: Log) -> np.ndarray:
         strengths = [_reference_strength(shape, estimate.shape) for estimate in waiting]
         estimate = waiting.pop(int(np.argmax(strengths)))
         if max(strengths) < WEAK_REFERENCE:
-            log.note(
+            note(
                 f"Setup {estimate.setup!r} was left out of the shape of mode {estimate.mode!r}, "
                 "because its reference is missing or hardly moves in that mode."
             )

@@ -7,10 +7,15 @@ import numpy as np
 import scipy  # which loads scipy.signal on first use, so a study of modes does not wait for it
 
 from hsbl_jax.errors import InputError
-from hsbl_jax.files.measurements.records import Record
 
 AVERAGES = 30
 PROMINENCE_DB = 5
+
+
+class Record(NamedTuple):
+    source: str  # for messages
+    channels: dict[str, np.ndarray]  # each (sample,)
+    sampling_hz: float
 
 
 class Spectrum(NamedTuple):

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hsbl_jax.files.reading import require
 from hsbl_jax.identification.matching import Run, Tolerance, distance, group_modes, pooled
 
 REFERENCES = 8  # principal components that stand for all the channels' past
@@ -30,7 +29,8 @@ def quiet_pyoma() -> Iterator[ModuleType]:
     """pyOMA2's functions, without the progress bars and log settings that come with them."""
     own, plotting = logging.getLogger("pyoma2"), logging.getLogger("matplotlib")
     level = plotting.level
-    ssi = require("pyoma2.functions.ssi", "pyoma-2", "identify", "Finding modes in records")
+    from pyoma2.functions import ssi  # an optional dependency
+
     plotting.setLevel(level)
     level = own.level
     own.setLevel(logging.ERROR)

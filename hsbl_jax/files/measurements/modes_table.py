@@ -92,7 +92,7 @@ class ModesTable:
         found = ~np.isnan(hz)
         estimates = self._estimates(hz, shapes, log)
         with about(table.path):
-            modes = assemble(estimates, list(placed), log)
+            modes = assemble(estimates, list(placed), log.note)
         _note_strays(modes, table.path, log)
         test, mode = number_tests(estimates)
         per_test = {}

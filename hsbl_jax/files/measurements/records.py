@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +18,7 @@ from hsbl_jax.files.tables.arrays import Variable, read_variables
 from hsbl_jax.files.tables.cells import MISSING, day_comes_first, is_number, parse_date
 from hsbl_jax.files.tables.table import Row, Table, read_table, without_unit
 from hsbl_jax.files.tables.text import name_key
+from hsbl_jax.identification.spectrum import Record
 
 _TIME = re.compile(r"(t|time|timestamp|datetime|date|seconds)\W*(s|secs?|seconds|ms|[uμ]s)?\W*")
 _TIME_UNITS = {"ms": 1e-3, "us": 1e-6, "μs": 1e-6}
@@ -27,12 +27,6 @@ _STEP = re.compile(r"(.*\.)?dt")
 
 Wanted = Mapping[str, Point | None]  # the channels to keep; all of them if it is empty
 Columns = dict[str, np.ndarray]
-
-
-class Record(NamedTuple):
-    source: str  # for messages
-    channels: Columns  # each (sample,)
-    sampling_hz: float
 
 
 def read_record(

@@ -12,6 +12,7 @@ from typing import Any
 
 from hsbl_jax.errors import InputError
 from hsbl_jax.files.measurements import uff
+from hsbl_jax.files.measurements.identification import checked_band, identify_records
 from hsbl_jax.files.measurements.modes_table import ModesTable, open_modes_table
 from hsbl_jax.files.measurements.records import read_record
 from hsbl_jax.files.reading import Log, about, listing
@@ -20,10 +21,8 @@ from hsbl_jax.files.study.section import Section
 from hsbl_jax.files.study.sensors import Sensor, read_sensors, sensor_argument
 from hsbl_jax.files.tables.arrays import read_variables
 from hsbl_jax.files.tables.cells import parse_date
-from hsbl_jax.files.tables.text import natural_key
-from hsbl_jax.identification.ambient import checked_band, identify
 from hsbl_jax.identification.matching import Run, label_modes
-from hsbl_jax.identification.modes import Modes, assemble
+from hsbl_jax.identification.modes import Modes, assemble, natural_key
 from hsbl_jax.structure.modal_data import ModalData
 
 _COMMON_KEYS = (
@@ -167,7 +166,7 @@ class SurveyReader:
             else:
                 return open_modes_table(data, path, self.log, list(self.sensors), self.sheet)
         with about(paths[0]):
-            modes = assemble(label_modes(runs), list(self.sensors), self.log)
+            modes = assemble(label_modes(runs), list(self.sensors), self.log.note)
         return self._noting_absent(modes, paths[0])
 
     def _identify(self, paths: list[Path]) -> Modes:
@@ -187,7 +186,7 @@ class SurveyReader:
             kept = {key: x for key, x in record.channels.items() if key in self.sensors}
             records.append(record._replace(channels=kept))
         segments, max_order = section.get("segments", int), section.get("max_order", int)
-        result = identify(records, self.log, segments, self.band, max_order)
+        result = identify_records(records, self.log, segments, self.band, max_order)
         self.log.note(f"In {listing(path.name for path in paths)}: {result.finding}")
         return self._noting_absent(result.modes, paths[0])
 

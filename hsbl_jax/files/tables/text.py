@@ -78,12 +78,6 @@ def name_key(name: str) -> str:
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("'")
 
 
-def natural_key(name: str) -> list[str | int]:
-    """Sorts "test 2" before "test 10"."""
-    pieces = re.split(r"([0-9]{1,30})", name)
-    return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
-
-
 def text_cell(name: object) -> str:
     """A user's name as a CSV cell that no spreadsheet takes for a formula."""
     text = str(name)

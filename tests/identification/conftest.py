@@ -1,0 +1,1 @@
+from tests.files.conftest import building, study  # noqa: F401  (fixtures)
