@@ -2,10 +2,13 @@
 
 import atexit
 import os
+import re
 import shutil
 import tempfile
 import warnings
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import jax
 import platformdirs
@@ -13,6 +16,7 @@ import platformdirs
 from hsbl_jax.commands import terminal
 
 VARIABLE = "JAX_COMPILATION_CACHE_DIR"
+_UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]*)"
 
 
 def keep_compilations() -> None:
@@ -36,8 +40,28 @@ def keep_compilations() -> None:
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
     # A read-only or full folder still serves what it holds.
     warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
+    _replace_unreadable_entries(Path(folder))
     if terminal.watched():
         terminal.tell("Working. The first run on a problem of this size compiles, and is slower.")
+
+
+def _replace_unreadable_entries(folder: Path) -> None:
+    """A full disk or a kill cuts an entry short, and JAX never writes over one that exists.
+
+    It warns just before it compiles again, so what is removed then is written anew in that run.
+    """
+    show = warnings.showwarning
+
+    def remove_or_show(message: Warning | str, *more: Any, **named: Any) -> None:
+        if not (match := re.match(_UNREADABLE, str(message))):
+            return show(message, *more, **named)
+        # The warning names only the function, so its entries for other sizes go too.
+        with suppress(OSError):
+            for entry in folder.glob(f"{match[1]}-*-cache"):
+                entry.unlink(missing_ok=True)
+
+    warnings.filterwarnings("always", _UNREADABLE)
+    warnings.showwarning = remove_or_show
 
 
 def _give_arviz_a_cache() -> None:

@@ -6,10 +6,12 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 from hsbl_jax.cli import main
 from hsbl_jax.commands import assess, cache, check
@@ -134,3 +136,19 @@ def test_arviz_gets_a_cache_folder_where_the_user_has_none(run, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(Path("study.toml/cache").absolute()))
     cache.keep_compilations()
     cache.platformdirs.user_cache_path("arviz").mkdir()
+
+
+def test_a_cache_entry_that_was_cut_short_is_written_again(run, monkeypatch, recwarn):
+    def compile_anew():
+        jax.jit(lambda x: 3 * x + 1)(2.0)
+        return {path: path.stat().st_size for path in Path("cache").iterdir()}
+
+    monkeypatch.setenv(cache.VARIABLE, "cache")
+    compilation_cache.reset_cache()
+    cache.keep_compilations()
+    (entry,) = compile_anew()
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert compile_anew()[entry] > 100
+    assert not recwarn.list
+    warnings.warn("Another warning", stacklevel=1)
+    assert len(recwarn.list) == 1
