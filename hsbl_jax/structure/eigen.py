@@ -9,11 +9,13 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from hsbl_jax.errors import InputError
-from hsbl_jax.structure.matrices import factor_definite
+from hsbl_jax.structure.matrices import factor_definite, rounding_error
 
 DENSE_DOFS = 300
 MASSLESS = 1e-13  # a flexibility 1/ω² below this share of the largest is round-off
 RIGID = 1e-10  # strain energy below this share of the terms that sum to it is round-off
+RIGID_MODES = 6
+RIGID_GAP = 50  # in ω². No uniform beam has such a step: a cantilever's, of 39, is the largest
 
 
 class Pencil(NamedTuple):
@@ -23,6 +25,7 @@ class Pencil(NamedTuple):
     mass: sp.csr_array
     shift: float  # 0 unless the structure is free
     solve: Callable[[np.ndarray], np.ndarray]
+    rounding: sp.csr_array | None = None  # bounds the error of a free structure's rounded K
 
     def lowest(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The largest μ (mode,) and their vectors (dof, mode), with unit strain energy."""
@@ -47,10 +50,23 @@ class Pencil(NamedTuple):
         """Which of these modes strain the structure."""
         if not self.shift:
             return np.ones(len(flexibility), bool)
-        gross = np.einsum("dm,dm->m", abs(vectors), abs(self.stiffness) @ abs(vectors))
+        gross = _gross_energy(abs(self.stiffness), vectors)
         energy = 1 - self.shift * flexibility
         # The rigid modes of a rounded export scatter about zero, so the negative ones set a scale.
-        return energy > np.maximum(RIGID * gross, -10 * energy.min())
+        elastic = energy > np.maximum(RIGID * gross, -10 * energy.min())
+        if self.rounding is not None:
+            # They may also all be positive. Then rounding explains them, and a wide gap follows.
+            explained = np.logical_and.accumulate(energy < _gross_energy(self.rounding, vectors))
+            omega2 = energy / flexibility
+            gap = omega2[1:] > RIGID_GAP * np.maximum.accumulate(abs(omega2))[:-1]
+            for last in np.flatnonzero((explained[:-1] & gap)[:RIGID_MODES]):
+                elastic[: last + 1] = False
+        return elastic
+
+
+def _gross_energy(bounds: sp.csr_array, vectors: np.ndarray) -> np.ndarray:
+    """The strain energy of each vector, if none of its terms cancelled."""
+    return np.einsum("dm,dm->m", abs(vectors), bounds @ abs(vectors))
 
 
 def make_pencil(stiffness: sp.csr_array, mass: sp.csr_array, shift: float | None = None) -> Pencil:
@@ -59,8 +75,26 @@ def make_pencil(stiffness: sp.csr_array, mass: sp.csr_array, shift: float | None
     unused = (abs(stiffness).sum(1) == 0) & (abs(mass).sum(1) == 0)
     stiffness = stiffness + sp.diags_array(unused * stiffness.diagonal().max())
     factor = factor_definite(stiffness, least_pivot=1e-9)
-    if factor is not None:
-        return Pencil(stiffness, mass, 0.0, factor.solve)
+    rounding = rounding_error(stiffness) if stiffness.nnz else None
+    if factor is None:
+        return _shifted(stiffness, mass, shift, rounding)
+    held = Pencil(stiffness, mass, 0.0, factor.solve)
+    if rounding is None:
+        return held
+    # Rounding can make a free structure look held, very softly. Inverse iteration shows that.
+    softest = np.random.default_rng(0).standard_normal((mass.shape[0], 1))
+    for _ in range(3):
+        softest = held.solve(mass @ softest)
+        softest /= abs(softest).max()
+    if np.vdot(softest, stiffness @ softest) > _gross_energy(rounding, softest)[0]:
+        return held
+    free = _shifted(stiffness, mass, shift, rounding)
+    return held if free.elastic(*free.lowest(RIGID_MODES + 1)).all() else free
+
+
+def _shifted(
+    stiffness: sp.csr_array, mass: sp.csr_array, shift: float | None, rounding: sp.csr_array | None
+) -> Pencil:
     if shift is None:
         both = (mass.diagonal() > 0) & (stiffness.diagonal() > 0)
         ratios = stiffness.diagonal()[both] / mass.diagonal()[both]
@@ -69,7 +103,7 @@ def make_pencil(stiffness: sp.csr_array, mass: sp.csr_array, shift: float | None
         shifted = sp.csr_array(stiffness + factor_of_shift * shift * mass)
         factor = factor_definite(shifted, least_pivot=1e-14)
         if factor is not None:
-            return Pencil(shifted, mass, factor_of_shift * shift, factor.solve)
+            return Pencil(shifted, mass, factor_of_shift * shift, factor.solve, rounding)
     raise InputError(
         "The model has a mechanism: some motion has neither stiffness nor mass. "
         "Restrain the DOFs that no element holds, such as the rotations of truss nodes."
@@ -81,7 +115,7 @@ def lowest_modes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """ω² (mode,) and shapes (dof, mode) of the lowest elastic modes."""
     pencil = make_pencil(stiffness, mass)
-    asked = count + (6 if pencil.shift else 0)
+    asked = count + (RIGID_MODES if pencil.shift else 0)
     while True:
         flexibility, vectors = pencil.lowest(asked)
         keep = np.flatnonzero(pencil.elastic(flexibility, vectors))[:count]

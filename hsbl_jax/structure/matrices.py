@@ -57,6 +57,34 @@ def numeric_array(values: Any, name: str) -> np.ndarray:
         ) from error
 
 
+def significant_digits(values: np.ndarray) -> np.ndarray:
+    """How many digits it takes to write each value, up to 15. Single precision counts as 7."""
+    size = abs(values).clip(1e-290, 1e290)
+    mantissa = size / 10 ** np.floor(np.log10(size))
+    digits = np.full(len(values), 15)
+    for count in range(14, 0, -1):
+        digits[abs(mantissa - mantissa.round(count - 1)) < 2e-15 * mantissa] = count
+    with np.errstate(over="ignore"):
+        return np.where(values.astype(np.float32) == values, digits.clip(max=7), digits)
+
+
+def half_unit(values: np.ndarray, digits: np.ndarray | int) -> np.ndarray:
+    """The most that rounding to so many digits can have changed each value."""
+    return 10 ** (np.floor(np.log10(abs(values).clip(1e-200))) + 1 - digits) / 2
+
+
+def rounding_error(matrix: sp.csr_array) -> sp.csr_array | None:
+    """A bound on each entry's error, if the matrix looks like an export with 6 to 12 digits."""
+    usual = int(np.quantile(significant_digits(matrix.data[:: matrix.nnz // 2000 + 1]), 0.75))
+    if not 6 <= usual <= 12:
+        return None
+    # A diagonal with more digits is an exact sum, such as that of a stiff link and a spring.
+    digits = significant_digits(matrix.diagonal()).clip(min=usual)
+    entries = sp.coo_array(matrix)
+    bounds = half_unit(entries.data, np.maximum(digits[entries.row], digits[entries.col]))
+    return sp.csr_array((bounds, entries.coords), matrix.shape)
+
+
 def _diagonal_scale(matrix: sp.csr_array) -> np.ndarray:
     """Each DOF's own size, so that forces and moments, or links and beams, are judged alike."""
     diagonal = np.abs(matrix.diagonal())

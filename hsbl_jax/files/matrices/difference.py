@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hsbl_jax.errors import InputError
-from hsbl_jax.structure.matrices import ROUND_OFF, is_semidefinite
+from hsbl_jax.structure.matrices import ROUND_OFF, half_unit, is_semidefinite, significant_digits
 
 ASSEMBLY_NOISE = 1e-13  # of √(K_ii K_jj): what summing the elements in another order can change
 
@@ -73,17 +73,13 @@ def _without_noise(matrix: sp.csr_array, size: np.ndarray) -> sp.csr_array:
 
 def _digits(values: np.ndarray) -> int:
     """How many significant digits an export kept. Round numbers count as six."""
-    sample = values[:: len(values) // 2000 + 1]
-    for digits in range(6, 15):
-        rounded = np.array([f"{value:.{digits - 1}e}" for value in sample], float)
-        # A few entries are the mean of two triangles that were rounded apart.
-        if np.sum(rounded != sample) <= 0.02 * len(sample):
-            return digits
-    with np.errstate(over="ignore"):
-        return 7 if (sample.astype(np.float32) == sample).all() else 15
+    digits = significant_digits(values[:: len(values) // 2000 + 1])
+    # A few entries are the mean of two triangles that were rounded apart.
+    return max(6, int(np.quantile(digits, 0.98, method="inverted_cdf")))
 
 
 def _half_unit(matrix: sp.csr_array, digits: int) -> sp.csr_array:
     """Half a unit in the last place of each entry."""
-    units = 10 ** (np.floor(np.log10(abs(matrix.data).clip(1e-200))) + 1 - digits)
-    return sp.csr_array((units / 2, matrix.indices, matrix.indptr), matrix.shape)
+    return sp.csr_array(
+        (half_unit(matrix.data, digits), matrix.indices, matrix.indptr), matrix.shape
+    )
