@@ -1,6 +1,7 @@
 """The modes that one survey measured."""
 
 import hashlib
+import warnings
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from hsbl_jax import limits
 from hsbl_jax.errors import InputError
+from hsbl_jax.structure.error_codes import screen_conditions
 from hsbl_jax.structure.matrices import numeric_array
 
 
@@ -32,7 +34,9 @@ class ModalData(eqx.Module):
         channels: A name for each channel, for messages and plots.
         date: When the survey was made: a date, a datetime or ISO text. UTC unless it has a zone.
         conditions: What was measured beside the modes, such as {"temperature": 12.5}:
-            a number, or one for each test.
+            a number, or one for each test. A test whose value is NaN, a logger's error code or
+            an impossible temperature is left out; or the condition is, if most tests would be.
+            A warning says so, and `notes` keeps it.
     """
 
     frequencies_hz: np.ndarray  # (test, mode); the mode's mean where not identified
@@ -44,6 +48,7 @@ class ModalData(eqx.Module):
     conditions: dict[str, np.ndarray]  # each (test,)
     timestamp: np.ndarray | None  # seconds since 1970
     channels: tuple[str, ...] = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)  # what was left out
 
     def __init__(
         self,
@@ -59,11 +64,15 @@ class ModalData(eqx.Module):
         conditions: Mapping[str, ArrayLike] | None = None,
     ):
         given = numeric_array(frequencies_hz, "frequencies_hz")
-        self.frequencies_hz, self.identified = _frequencies(given, identified)
-        modes = self.frequencies_hz.shape[1]
+        hz, found = _frequencies(given, identified)
+        tests, modes = hz.shape
+        self.conditions, found, notes = screen_conditions(
+            _conditions(conditions or {}, tests), found
+        )
+        self.frequencies_hz = np.where(found, hz, np.mean(hz, 0, where=found))
+        self.identified, self.notes = found, tuple(notes)
         self.frequency_std_hz = _noise(frequency_std_hz, "frequency_std_hz", modes)
         self.shape_noise = _noise(shape_noise, "shape_noise", modes)
-        self.conditions = _conditions(conditions or {}, len(self.identified))
         self.timestamp = None if date is None else _timestamp(date)
         if shapes is None:
             self.shapes, self.sensors, self.channels = None, None, ()
@@ -73,6 +82,8 @@ class ModalData(eqx.Module):
             self.channels = _channel_names(channels, len(self.sensors))
         for array in self._arrays().values():
             array.flags.writeable = False
+        for note in notes:
+            warnings.warn(note, stacklevel=4)  # above Equinox's two frames
 
     def sensor_matrix(self, dofs: int) -> sp.csr_array:
         """The (channel, dof) matrix for a model of this size. It has no rows without shapes."""
@@ -140,7 +151,7 @@ def _frequencies(hz: np.ndarray, identified: ArrayLike | None) -> tuple[np.ndarr
             f"{hz[found].min():.4g} to {hz[found].max():.4g} Hz. If each row is a mode, "
             "pass its transpose."
         )
-    return np.where(found, hz, np.mean(hz, 0, where=found)), found
+    return hz, found
 
 
 def _noise(values: ArrayLike | None, name: str, modes: int) -> np.ndarray | None:
@@ -228,9 +239,9 @@ def _conditions(conditions: Mapping[str, ArrayLike], tests: int) -> dict[str, np
     checked = {}
     for name, given in conditions.items():
         values = numeric_array(given, f"conditions[{name!r}]")
-        if values.shape not in ((), (1,), (tests,)) or not np.isfinite(values).all():
+        if values.shape not in ((), (1,), (tests,)):
             raise InputError(
-                f"conditions[{name!r}] must be one finite number, or {tests}: one for each test. "
+                f"conditions[{name!r}] must be one number, or {tests}: one for each test. "
                 "Leave out a condition that was not measured."
             )
         checked[str(name)] = np.full(tests, values.real)
