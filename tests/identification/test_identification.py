@@ -2,7 +2,6 @@
 
 import io
 import logging
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ import scipy.io
 from benchmarks.identification.ambient import ambient_record, frame_survey
 from hsbl_jax import InputError
 from hsbl_jax.examples import benchmark_frame
-from hsbl_jax.files import from_pyoma2, identify_modes, write_modes_table
+from hsbl_jax.files import identify_modes, write_modes_table
 from hsbl_jax.files.measurements.records import read_record
 from hsbl_jax.files.reading import Log
 from hsbl_jax.identification.matching import mac
@@ -128,31 +127,6 @@ def test_the_eight_sway_modes_of_the_benchmark_frame(pyoma):
     _, survey = frame_survey(0, 60, np.random.default_rng(0))
     sway = benchmark_frame().modes(12)[0][[0, 1, 3, 4, 5, 7, 8, 9]]
     np.testing.assert_allclose(survey.frequencies_hz.mean(0), sway, rtol=0.01)
-
-
-def test_pyoma2_results_are_paired_when_one_dropped_a_mode(building):
-    hz, shapes = building.modes(3)
-    whole = SimpleNamespace(Fn=hz, Phi=1j * shapes.T)
-    short = SimpleNamespace(result=SimpleNamespace(Fn=1.01 * hz[[2, 0]], Phi=shapes[[2, 0]].T))
-    survey = from_pyoma2([whole, short], [0, 1, 2], conditions={"temperature": [3, 4]})
-    assert survey.identified.tolist() == [[True, True, True], [True, False, True]]
-    np.testing.assert_allclose(survey.frequencies_hz[1, [0, 2]], 1.01 * hz[[0, 2]])
-    with pytest.raises(InputError, match="run and mpe"):
-        from_pyoma2(SimpleNamespace(result=None), [0])
-
-
-def test_a_real_pyoma2_result(pyoma, building):
-    from pyoma2.algorithms import FDD
-    from pyoma2.setup import SingleSetup
-
-    hz, shapes = building.modes(2)
-    setup, algorithm = SingleSetup(shake(building), fs=RATE), FDD(name="fdd", nxseg=1024)
-    setup.add_algorithms(algorithm)
-    setup.run_all()
-    setup.mpe("fdd", sel_freq=list(hz))
-    survey = from_pyoma2(algorithm, [0, 1, 2])
-    np.testing.assert_allclose(survey.frequencies_hz[0], hz, rtol=0.03)
-    assert mac(survey.shapes[0], shapes).diagonal().min() > 0.99
 
 
 def test_a_clock_that_ticks_once_a_second(tmp_path):

@@ -1,11 +1,13 @@
 """Modes that were identified with pyOMA2."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from hsbl_jax.errors import InputError
+from hsbl_jax.files.reading import listing
 from hsbl_jax.identification.matching import Run, label_modes
 from hsbl_jax.structure.matrices import numeric_array
 from hsbl_jax.structure.modal_data import ModalData
@@ -19,11 +21,12 @@ def from_pyoma2(results: Any, sensors: Any, **given: Any) -> ModalData:
 
     Args:
         results: An algorithm on which `mpe` has run, or its `.result`, with `Fn` and `Phi`.
+            Or a setup, or what `merge_results` returns, if it has only one algorithm.
         sensors: As for `ModalData`, in the order of pyOMA2's channels.
         given: Other arguments of `ModalData`, such as `channels`, `date` and `conditions`.
     """
     results = list(results) if isinstance(results, Sequence) else [results]
-    results = [getattr(result, "result", result) for result in results]
+    results = [_unwrapped(result) for result in results]
     runs = [_run(result, number) for number, result in enumerate(results, 1)]
     if len({run.shapes.shape[1] for run in runs}) != 1:
         raise InputError(
@@ -41,6 +44,24 @@ def from_pyoma2(results: Any, sensors: Any, **given: Any) -> ModalData:
         order = np.argsort(runs[0].frequencies_hz, kind="stable")
         given.setdefault("frequency_std_hz", std[order])
     return ModalData(hz, shapes, sensors, identified=~np.isnan(hz), **given)
+
+
+def _unwrapped(given: Any) -> Any:
+    """The result inside an algorithm, a setup, or a dict with an entry for each algorithm."""
+    try:
+        given = getattr(given, "result", getattr(given, "algorithms", given))
+    except ValueError:  # MultiSetup_PoSER's answer until then
+        raise InputError("The setups are not merged. Pass what merge_results() returns.") from None
+    if not isinstance(given, Mapping):
+        return given
+    if "Fn" in given or not given:
+        return SimpleNamespace(**{str(key): value for key, value in given.items()})
+    if len(given) > 1:
+        raise InputError(
+            f"The dict holds the results of {listing(given)}. Several algorithms on the same "
+            f"data are no repeated tests, so pass one entry, such as [{next(iter(given))!r}]."
+        )
+    return _unwrapped(*given.values())
 
 
 def _run(result: Any, number: int) -> Run:
