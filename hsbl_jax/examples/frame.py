@@ -9,8 +9,10 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from hsbl_jax.errors import InputError
+from hsbl_jax.structure.geometry import Element, Geometry
 from hsbl_jax.structure.model import StructuralModel
 
 
@@ -33,6 +35,7 @@ FLOOR_INERTIAS = (3819.39, 2986.05, 2986.05, 2056.90)
 CONNECTION_STIFFNESS = 5e6
 
 Node = tuple[int, int, int]  # bays from the centre in x and in y, and the floor; 0 is the ground
+Ends = tuple[Node, Node]
 GRID = tuple(product((-1, 0, 1), repeat=2))
 FACES = {"+x": (1, 0), "+y": (0, 1), "-x": (-1, 0), "-y": (0, -1)}  # the middle of each
 FLOOR_DOFS, DOFS = 12, 120
@@ -59,9 +62,10 @@ def benchmark_frame(
     for axis, floor in product("xy", STOREYS):
         parts[f"floor {floor} {axis}"] = _beams(floor, axis, connection_stiffness)
     if not braced:
-        return StructuralModel(_mass(DOFS), parts)
+        return StructuralModel(_mass(DOFS), parts, geometry=_geometry(braced, np.eye(DOFS)))
     braces = {face_name(s, face): _braces(s, face) for face, s in product(FACES, STOREYS)}
-    return StructuralModel(_mass(DOFS), braces, sum(parts.values()))
+    geometry = _geometry(braced, np.eye(DOFS))
+    return StructuralModel(_mass(DOFS), braces, sum(parts.values()), geometry=geometry)
 
 
 def benchmark_model(braced: bool = True) -> StructuralModel:
@@ -104,7 +108,8 @@ def _shear_building() -> StructuralModel:
     # Moving the inner columns out to the faces overstates the torsion. K₀ takes the excess back.
     excess = sum(faces.values()) - frame.stiffness().toarray()[floors]
     twist = np.arange(FLOOR_DOFS) % 3 == 2
-    return StructuralModel(_mass(FLOOR_DOFS), faces, -excess * np.outer(twist, twist))
+    fixed, geometry = -excess * np.outer(twist, twist), _geometry(True, np.eye(DOFS, FLOOR_DOFS))
+    return StructuralModel(_mass(FLOOR_DOFS), faces, fixed, geometry=geometry)
 
 
 def _rotating_joints() -> StructuralModel:
@@ -115,7 +120,29 @@ def _rotating_joints() -> StructuralModel:
         own, shared = _joint_dof((x, y, floor)), FLOOR_DOFS + 6 * (floor - 1)
         expand[own + 1, shared + 1 + y] = expand[own + 2, shared + 4 + x] = 1
     parts = benchmark_frame(braced=False).substructures
-    return StructuralModel(_mass(36), {name: expand.T @ k @ expand for name, k in parts.items()})
+    parts = {name: expand.T @ k @ expand for name, k in parts.items()}
+    return StructuralModel(_mass(36), parts, geometry=_geometry(False, expand))
+
+
+def _geometry(braced: bool, expand: np.ndarray) -> Geometry:
+    """`expand` gives the frame's DOFs from those of the model."""
+    joints = [(x, y, floor) for floor in (0, *STOREYS) for x, y in GRID]
+    members = {f"storey {storey} columns": _column_ends(storey) for storey in STOREYS}
+    members |= {f"floor {n} {axis}": _beam_ends(n, axis) for axis, n in product("xy", STOREYS)}
+    named: list[tuple[str | None, list[Ends]]] = list(members.items())
+    if braced:
+        named = [(None, ends) for ends in members.values()]
+        named += [(face_name(s, face), _brace_ends(s, face)) for face, s in product(FACES, STOREYS)]
+    return Geometry.of(
+        {number: np.multiply(x, (BAY, BAY, HEIGHT)) for number, x in enumerate(joints, 1)},
+        [
+            Element("line", [joints.index(joint) + 1 for joint in ends], name)
+            for name, group in named
+            for ends in group
+        ],
+        sp.csr_array(np.vstack([rows for joint in joints for rows in _motion(joint)]) @ expand),
+        up="z",
+    )
 
 
 def _mass(dofs: int) -> np.ndarray:
@@ -124,19 +151,29 @@ def _mass(dofs: int) -> np.ndarray:
 
 
 def _columns(storey: int) -> np.ndarray:
-    return np.sum([_member((x, y, storey - 1), (x, y, storey), COLUMN, 0) for x, y in GRID], 0)
+    return np.sum([_member(*ends, COLUMN, 0) for ends in _column_ends(storey)], 0)
 
 
 def _beams(floor: int, axis: str, spring: float) -> np.ndarray:
-    dx, dy = (0, 1) if axis == "x" else (1, 0)
-    spans = [((x, y, floor), (x + dx, y + dy, floor)) for x, y in GRID if (x + dx, y + dy) in GRID]
-    return np.sum([_member(*span, BEAM, 2, spring) for span in spans], 0)
+    return np.sum([_member(*ends, BEAM, 2, spring) for ends in _beam_ends(floor, axis)], 0)
 
 
 def _braces(storey: int, face: str) -> np.ndarray:
+    return np.sum([_member(*ends, BRACE, 2) for ends in _brace_ends(storey, face)], 0)
+
+
+def _column_ends(storey: int) -> list[Ends]:
+    return [((x, y, storey - 1), (x, y, storey)) for x, y in GRID]
+
+
+def _beam_ends(floor: int, axis: str) -> list[Ends]:
+    dx, dy = (0, 1) if axis == "x" else (1, 0)
+    return [((x, y, floor), (x + dx, y + dy, floor)) for x, y in GRID if (x + dx, y + dy) in GRID]
+
+
+def _brace_ends(storey: int, face: str) -> list[Ends]:
     x, y = FACES[face]
-    corners = [(x + side * y, y + side * x, storey - 1) for side in (-1, 1)]
-    return np.sum([_member(corner, (x, y, storey), BRACE, 2) for corner in corners], 0)
+    return [((x + side * y, y + side * x, storey - 1), (x, y, storey)) for side in (-1, 1)]
 
 
 def _joint_dof(node: Node) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 from hsbl_jax.errors import InputError
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel
+from hsbl_jax.structure.shear import stacked_floors
 
 CREDIT = (
     "Measured by Figueiredo, Park, Figueiras, Farrar and Worden (2009), Los Alamos National "
@@ -44,7 +45,8 @@ def model() -> StructuralModel:
     """A free chain of four masses. Its first frequency is 3% below the measured one."""
     drifts = np.diff(np.eye(len(MASSES)), axis=0)
     storeys = {f"storey {n}": STOREY_STIFFNESS * np.outer(x, x) for n, x in enumerate(drifts, 1)}
-    return StructuralModel(np.diag(MASSES), storeys)
+    sketch = stacked_floors(list(storeys), sliding_base=True)
+    return StructuralModel(np.diag(MASSES), storeys, geometry=sketch)
 
 
 def survey(state: int) -> ModalData:

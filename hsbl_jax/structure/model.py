@@ -1,5 +1,6 @@
 """The engineer's finite-element model."""
 
+import copy
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from hsbl_jax import limits
 from hsbl_jax.errors import InputError, suggest
 from hsbl_jax.structure.eigen import lowest_modes
+from hsbl_jax.structure.geometry import Geometry
 from hsbl_jax.structure.kept import Kept
 from hsbl_jax.structure.matrices import is_semidefinite, symmetric_matrix
 
@@ -30,11 +32,13 @@ class StructuralModel(eqx.Module):
         fixed_stiffness: K₀, the stiffness that is in no substructure.
         groups: Names for sets of substructures, such as {"level 3": ["brace 7", "brace 8"]}.
             They change no posterior. Findings name a group where its members look alike.
+        geometry: Nodes and elements, for pictures. It changes no posterior either.
     """
 
     mass: sp.csr_array
     fixed_stiffness: sp.csr_array
     parts: tuple[sp.csr_array, ...]
+    geometry: Geometry | None = eqx.field(repr=False)
     names: tuple[str, ...] = eqx.field(static=True)
     _groups: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True, repr=False)
     fingerprint: str = eqx.field(static=True, repr=False)
@@ -47,12 +51,14 @@ class StructuralModel(eqx.Module):
         fixed_stiffness: Any = None,
         *,
         groups: Mapping[str, Iterable[str]] | None = None,
+        geometry: Geometry | None = None,
     ):
         self.mass = symmetric_matrix(mass, "mass")
         _check_mass(self.mass)
         dofs = self.mass.shape[0]
         self.names, self.parts = named_matrices(substructures, "substructures", dofs)
         self._groups = _checked_groups({} if groups is None else groups, self.names)
+        self.geometry = _checked_geometry(geometry, dofs, self.names)
         self.kept = Kept()
         if fixed_stiffness is None:
             fixed_stiffness = sp.csr_array((dofs, dofs))
@@ -76,6 +82,21 @@ class StructuralModel(eqx.Module):
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
         return dict(self._groups)
+
+    def described(
+        self,
+        *,
+        groups: Mapping[str, Iterable[str]] | None = None,
+        geometry: Geometry | None = None,
+    ) -> "StructuralModel":
+        """The same matrices with these groups or this geometry, in place of any that it had."""
+        changed = copy.copy(self)  # the constructor would factor every matrix again
+        if groups is not None:
+            object.__setattr__(changed, "_groups", _checked_groups(groups, self.names))
+        if geometry is not None:
+            checked = _checked_geometry(geometry, self.dofs, self.names)
+            object.__setattr__(changed, "geometry", checked)
+        return changed
 
     def stiffness(self, theta: ArrayLike = 1.0) -> sp.csr_array:
         """K(θ), for one factor or a (substructure,) array of them."""
@@ -126,6 +147,17 @@ def named_matrices(
             )
         checked.append(part)
     return names, tuple(checked)
+
+
+def _checked_geometry(geometry: Any, dofs: int, names: Sequence[str]) -> Geometry | None:
+    if geometry is not None:
+        if not isinstance(geometry, Geometry):
+            raise InputError(
+                f"geometry is a {type(geometry).__name__}. Give a Geometry, or read one from a "
+                "file with hsbl_jax.files.with_geometry."
+            )
+        geometry.require_fit(dofs, names)
+    return geometry
 
 
 def _checked_groups(

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from hsbl_jax import limits
 from hsbl_jax.errors import InputError
+from hsbl_jax.structure.geometry import Element, Geometry
 from hsbl_jax.structure.matrices import numeric_array
 from hsbl_jax.structure.model import StructuralModel
 
@@ -27,4 +29,17 @@ def shear_building(
     limits.refuse_above(limits.SUBSTRUCTURES, len(storeys), "storeys", "Merge neighbouring ones.")
     drifts = np.eye(len(floors)) - np.eye(len(floors), k=-1)
     parts = (k * np.outer(drift, drift) for k, drift in zip(storeys, drifts, strict=True))
-    return StructuralModel(np.diag(floors), dict(zip(names, parts, strict=True)))
+    model = StructuralModel(np.diag(floors), dict(zip(names, parts, strict=True)))
+    return model.described(geometry=stacked_floors(model.names))
+
+
+def stacked_floors(storeys: Sequence[str], sliding_base: bool = False) -> Geometry:
+    """A sketch, not to scale: floors that sway in x, on four columns a storey."""
+    width, levels = max(1.5, len(storeys) / 4), range(len(storeys) + 1)
+    plan = width * np.array([[1, 0], [1, 0.7], [0, 0.7], [0, 0]])
+    nodes = {4 * z + n: (x, y, z) for z in levels for n, (x, y) in enumerate(plan.tolist(), 1)}
+    floors = [Element("quad", range(4 * z + 1, 4 * z + 5)) for z in levels]
+    columns = [Element("line", (n, n + 4), storeys[(n - 1) // 4]) for n in list(nodes)[:-4]]
+    floor_dofs = sp.eye_array(len(levels), len(storeys) + sliding_base, k=sliding_base - 1)
+    in_x = np.tile(np.eye(6, 1), (4, 1))
+    return Geometry.of(nodes, columns + floors, sp.kron(floor_dofs, in_x, "coo").tocsr(), up="z")
