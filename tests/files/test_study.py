@@ -157,6 +157,8 @@ def test_an_ambiguous_date_is_refused_only_where_it_matters(study):
         (SHEAR + '[sensors]\nroof = { node = 1, direction = "x" }', "no node numbers"),
         (SHEAR + "[added_masses]\ntank = { mass = 1, floor = 4 }", "floor 4 is outside"),
         (SHEAR + 'mass = "m.mtx"', "both given"),
+        (SHEAR + '[sensors]\nroof = { at = [0, 0, 3], direction = "x" }', "nodes and elements"),
+        (SHEAR + "groups = { low = [] }", "must list substructures"),
         (HELD + '[sensors]\na = { node = 8, direction = "x" }', "no node 8"),
         (HELD + '[sensors]\na = { node = 7, direction = "y" }', "no direction 'y'"),
         (HELD + '[sensors]\na = { node = 1, direction = "x" }', "on a support"),

@@ -44,6 +44,8 @@ def load_study(path: PathLike) -> Study:
     top = read_sections(path, log)
     for key in (key for key in _OPTIONS if key in top):
         raise top.error(f"{key} is an option. Put it under a line [options].")
+    if "groups" in top:
+        raise top.error("groups belong to the model. Write [model.groups].")
     top.allow("title", *_TABLES)
     options = top.child("options").allow(*_OPTIONS)
     seed, threshold = options.get("seed", int, 0), options.get("threshold", float, 0.02)

@@ -1,5 +1,6 @@
 """The [model] and [added_masses] tables of a study."""
 
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from hsbl_jax.files.matrices.any_format import labelled, read_square
 from hsbl_jax.files.matrices.difference import Part, remainder, scaled_part
 from hsbl_jax.files.matrices.export import Export
 from hsbl_jax.files.reading import Log, about
+from hsbl_jax.files.study.geometry import ImportedLayout, read_geometry, read_imported
 from hsbl_jax.files.study.layout import PLACE_KEYS, Layout
 from hsbl_jax.files.study.section import Section
 from hsbl_jax.structure.matrices import symmetric_matrix
@@ -28,10 +30,30 @@ class _Source(NamedTuple):
 
 
 def read_model(section: Section, log: Log) -> tuple[StructuralModel, Layout]:
-    section.allow(*_MATRIX_KEYS, *_SHEAR_KEYS)
-    if section.one_of("mass", "storey_masses") == "mass":
-        return _from_matrices(section.allow(*_MATRIX_KEYS), log)
-    section.allow(*_SHEAR_KEYS).one_of("storey_stiffnesses")
+    section.allow(*_MATRIX_KEYS, *_SHEAR_KEYS, "imported", "geometry", "groups")
+    kind = section.one_of("mass", "storey_masses", "imported")
+    if kind == "imported":
+        model, layout = read_imported(section.allow("imported", "groups"), log)
+    elif kind == "storey_masses":
+        model, layout = _from_storeys(section.allow(*_SHEAR_KEYS, "groups"))
+    else:
+        model, layout = _from_matrices(section.allow(*_MATRIX_KEYS, "geometry", "groups"), log)
+    if "geometry" in section:
+        model, layout = read_geometry(section, model, layout, log)
+    listed = section.child("groups")
+    groups = {name: _matching(listed.each(name, str), model.names) for name in listed}
+    with about(section):
+        return model.described(groups={**model.groups, **groups}), layout
+
+
+def _matching(members: list[str], names: tuple[str, ...]) -> list[str]:
+    """A member may be a pattern. One that fits nothing stays, for the model to refuse."""
+    fits = ([x] if x in names else [y for y in names if fnmatchcase(y, x)] or [x] for x in members)
+    return [name for found in fits for name in found]
+
+
+def _from_storeys(section: Section) -> tuple[StructuralModel, Layout]:
+    section.one_of("storey_stiffnesses")
     masses, stiffnesses = (section.each(key, float) for key in _SHEAR_KEYS[:2])
     names = section.each("storey_names", str) or None
     with about(section):
@@ -137,6 +159,9 @@ def read_added_masses(
         mass = entry.allow("mass", *PLACE_KEYS).need("mass", float)
         if mass <= 0:
             raise entry.error(f"mass is {mass:g}. Give its typical size, as a positive number.")
+        if isinstance(layout, ImportedLayout):
+            masses[name] = mass * layout.unit_mass(entry, usual="xyz")
+            continue
         diagonal = np.zeros(layout.size)
         diagonal[layout.select(entry, usual="xyz")] = mass
         masses[name] = layout.free(sp.csr_array(sp.diags_array(diagonal)))

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from hsbl_jax.files.geometry.placing import axis_of, place
 from hsbl_jax.files.points import DIRECTIONS, Point, parse_point, signed_direction
-from hsbl_jax.files.reading import Log, listing
+from hsbl_jax.files.reading import Log, about, listing
+from hsbl_jax.files.study.geometry import DrawnLayout, ImportedLayout
 from hsbl_jax.files.study.layout import Layout
 from hsbl_jax.files.study.section import Section
 from hsbl_jax.files.tables.text import name_key
@@ -30,11 +32,15 @@ def read_sensors(section: Section, layout: Layout, log: Log) -> dict[str, Sensor
 
 def _sensor(name: str, section: Section, layout: Layout, log: Log) -> Sensor:
     entry = section.child(name, "row")
-    entry.allow("row", "rows", "floor", "weights", "node", "direction", "sign", "uff")
+    entry.allow(
+        "row", "rows", "floor", "weights", "node", "at", "within", "direction", "sign", "uff"
+    )
     sign = entry.get("sign", float, 1.0)
     if abs(sign) != 1:
         raise entry.error(f"sign is {sign:g}. Write 1 or -1.")
-    key = entry.one_of("row", "rows", "floor", "node")
+    key = entry.one_of("row", "rows", "floor", "node", "at")
+    if key == "at" or isinstance(layout, ImportedLayout):
+        return _placed(name, entry, sign, layout)
     point, row = None, np.zeros(layout.size)
     if key == "node":
         entry.allow("node", "direction", "sign", "uff")
@@ -59,13 +65,40 @@ def _sensor(name: str, section: Section, layout: Layout, log: Log) -> Sensor:
             log.note(f"Sensor {name!r} is at {' and '.join(map(layout.describe, numbers))}.")
     if not row[~layout.held].any():
         raise entry.error("this sensor is on a support, which does not move. Move or remove it.")
-    if "uff" in entry:
-        point = parse_point(entry.need("uff", str))
-        if point is None:
-            raise entry.error('uff must be a node and a direction of the test, such as "101+Z".')
-    elif key != "node":
-        point = parse_point(name)
+    if "uff" in entry or key != "node":
+        point = _test_point(name, entry)
     return Sensor(sp.csr_array(row[None, ~layout.held]), point)
+
+
+def _placed(name: str, entry: Section, sign: float, layout: Layout) -> Sensor:
+    """A sensor that the model's geometry places."""
+    if not isinstance(layout, DrawnLayout):
+        raise entry.error(
+            "a point needs a model with nodes and elements. Import the model with `hsbl import`, "
+            'or add geometry = "file" to its matrices in [model].'
+        )
+    if "node" not in entry and "at" not in entry:
+        raise entry.error(
+            'an imported model has no rows to count. Write { node = 12, direction = "x" } or '
+            '{ at = [1.5, 0, 3], direction = "z" }.'
+        )
+    entry.allow("node", "at", "within", "direction", "sign", "uff").one_of("direction")
+    where = entry.each("at", float) if "at" in entry else entry.need("node", int)
+    listed = isinstance(entry.values["direction"], list)
+    direction = entry.each("direction", float) if listed else str(entry.values["direction"])
+    within = entry.get("within", float)
+    with about(entry):
+        mark = place(layout.geometry, name, where, sign * axis_of(direction), within)
+    if "uff" in entry or "at" in entry:
+        return Sensor(mark.row, _test_point(name, entry))
+    return Sensor(mark.row, Point(entry.need("node", int), _direction(entry, sign)))
+
+
+def _test_point(name: str, entry: Section) -> Point | None:
+    point = parse_point(entry.get("uff", str, name))
+    if point is None and "uff" in entry:
+        raise entry.error('uff must be a node and a direction of the test, such as "101+Z".')
+    return point
 
 
 def _direction(entry: Section, sign: float) -> dict[str, float]:

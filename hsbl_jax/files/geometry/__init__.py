@@ -1,0 +1,1 @@
+"""Nodes and elements: reading them, placing sensors on them, and writing fields on them."""

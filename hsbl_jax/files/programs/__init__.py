@@ -1,0 +1,1 @@
+"""Models straight from finite-element programs."""
