@@ -128,6 +128,12 @@ class Assessment:
 
         return plot_loss(self.loss, self.names, self.smallest_loss)
 
+    def plot_structure(self, colour: str = "probability", f: float = THRESHOLD) -> "Figure":
+        """The structure with its sensors, by the "probability" of a loss above `f` or by "loss"."""
+        from hsbl_jax.report.structure import plot_structure
+
+        return plot_structure(self, colour, f)
+
     def plot_pairs(self, names: list[str] | None = None) -> "Figure":
         """Draws of the loss for each pair of these substructures; by default the least certain."""
         from hsbl_jax.report.plots import plot_pairs

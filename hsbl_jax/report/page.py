@@ -18,7 +18,11 @@ from hsbl_jax.kernels import convergence
 from hsbl_jax.kernels.methods import DEFAULT
 from hsbl_jax.report.figure import render
 from hsbl_jax.report.plots import plot_modes
+from hsbl_jax.report.scene import Scene, field
+from hsbl_jax.report.structure import plot_field, plot_shapes
 from hsbl_jax.report.timeline import plot_timeline, recent_surveys, set_aside, tally
+from hsbl_jax.report.viewer import viewer_parts
+from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.tracking.state import Record
 
 MOST_SETS, LEAST_PROBABILITY = 8, 0.01
@@ -36,10 +40,19 @@ class Source(NamedTuple):
 
 
 def assessment_page(
-    result: Assessment, threshold: float, source: Source, history: Sequence[Record] = ()
+    result: Assessment,
+    threshold: float,
+    source: Source,
+    history: Sequence[Record] = (),
+    after: ModalData | None = None,
 ) -> str:
-    """With a tracker's `history`, the page has a timeline."""
+    """With a tracker's `history`, the page has a timeline.
+
+    The picture shows the baseline's sensors and modes, or with no baseline those of `after`.
+    """
     parts = _assessment(result, threshold)
+    if result.model is not None and result.model.geometry is not None:
+        parts |= _structure(Scene.of(result, after), result, threshold)
     if history:
         parts |= dict(
             timeline_plot=_image(plot_timeline, history, result.names),
@@ -95,6 +108,16 @@ def _assessment(result: Assessment, threshold: float) -> dict[str, Any]:
             modes=mode_rows(data, {"model": fit}), modes_plot=_image(plot_modes, data, fit)
         )
     return parts
+
+
+def _structure(scene: Scene, result: Assessment, threshold: float) -> dict[str, Any]:
+    modes = scene.modes()
+    return dict(
+        structure_plot=_image(plot_field, scene, field(result, "probability", threshold)),
+        shapes_plot=_image(plot_shapes, scene, modes) if modes else None,
+        undrawn=text.listing(scene.undrawn),
+        viewer=viewer_parts(scene, modes, result, threshold),
+    )
 
 
 def _convergence_table(result: Assessment) -> Table:
