@@ -42,7 +42,7 @@ def _dispatch(argv: Sequence[str] | None) -> Status:
         terminal.show(parser.format_help(), end="")
         return Status.SUCCESS
     with interrupts.exit_at_once():
-        module = import_module(f"hsbl_jax.commands.{command}")
+        module = import_module(f"hsbl_jax.commands.{_MODULES.get(command, command)}")
     return module.run(**arguments)
 
 
@@ -76,6 +76,33 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     ),
     "--csv": _file("write the table as CSV"),
     "--netcdf": _file("write the draws as NetCDF, for ArviZ"),
+    "--vtk": _file("write the losses on the model's geometry, as .vtu or .vtk for ParaView"),
+    "model": _file(
+        "a CalculiX or Abaqus-style deck, or an OpenSeesPy script to run", metavar="MODEL"
+    ),
+    "--output:folder": _file(
+        "where to write model.npz and study.toml (default: MODEL-study)", metavar="FOLDER"
+    ),
+    "--substructures": dict(
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help='the deck\'s element sets, or patterns such as "GIRDER_*"; or a dict in the script',
+    ),
+    "--by": dict(
+        nargs="+",
+        action="extend",
+        metavar="SPLIT",
+        help="split by storey, span, length, material, section or member, or by several in turn",
+    ),
+    "--pieces": dict(
+        type=int, metavar="N", help="equal lengths to make of the whole, or of a span"
+    ),
+    "--up": dict(type=str.lower, choices=("x", "y", "z"), help="the vertical axis"),
+    "--sensors": _file("a table with the columns name, node or x y z, and direction"),
+    "--before": _file("the modes table of the intact structure"),
+    "--after": _file("the modes table to judge"),
+    "--ccx": _file("CalculiX, unless it is on the PATH", metavar="PROGRAM"),
     "--output": _file("the file to write (default: beside the input, and named after it)"),
     "--state": _file("resume from this file if it exists, and save to it"),
     "--threshold": dict(
@@ -99,9 +126,14 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
 }
 
 # Each command is the function `run` in its module of `commands`, and takes these arguments.
+# What follows a colon only tells two arguments of one name apart.
 _COMMANDS = {
     "demo": ("assess a measured laboratory frame, with no input", "--report"),
     "init": ("write a small study that runs, to edit", "folder"),
+    "import": (
+        "read a CalculiX or OpenSeesPy model, and write a study for it",
+        "model --output:folder --substructures --by --pieces --up --sensors --before --after --ccx",
+    ),
     "check": ("show a study's model against its measured modes, with no sampling", "study"),
     "identify": (
         "find modes in accelerations, and write their table and a plot",
@@ -113,19 +145,21 @@ _COMMANDS = {
     ),
     "assess": (
         "find what lost stiffness between [before] and [after]",
-        "study --json --report --csv --netcdf --threshold --method --seed",
+        "study --json --report --csv --netcdf --vtk --threshold --method --seed",
     ),
     "track": ("follow the losses through [[surveys]]", "study --state --json --report --csv"),
     "detect": ("show the smallest losses that the sensors would find", "study"),
 }
+_MODULES = {"import": "import_model"}  # a keyword cannot name a module
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="hsbl",
         description="Which parts of a structure lost stiffness, how much, and how sure that is.",
-        epilog=f"Start with `hsbl demo` or `hsbl init`. Exit status: {Status.SUCCESS} success, "
-        f"{Status.BAD_INPUT} bad input, {Status.NOT_CONVERGED} no convergence.",
+        epilog="Start with `hsbl demo`, `hsbl init` or `hsbl import`. Exit status: "
+        f"{Status.SUCCESS} success, {Status.BAD_INPUT} bad input, "
+        f"{Status.NOT_CONVERGED} no convergence.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"hsbl {__version__}")
@@ -135,5 +169,5 @@ def _parser() -> argparse.ArgumentParser:
             name, help=job, description=f"{job[0].upper()}{job[1:]}.", allow_abbrev=False
         )
         for argument in arguments.split():
-            command.add_argument(argument, **_ARGUMENTS[argument])
+            command.add_argument(argument.partition(":")[0], **_ARGUMENTS[argument])
     return parser

@@ -19,9 +19,15 @@ def run(
     report: Path | None,
     csv: Path | None,
     netcdf: Path | None,
+    vtk: Path | None = None,
     **options: Any,
 ) -> Status:
-    opened = open_study(study, {"--report": report, "--csv": csv, "--netcdf": netcdf}, **options)
+    outputs = {"--report": report, "--csv": csv, "--netcdf": netcdf, "--vtk": vtk}
+    opened = open_study(study, outputs, **options)
+    if vtk:
+        from hsbl_jax.report.vtk import check_vtk, write_vtk
+
+        check_vtk(vtk, opened.model)
     if opened.after is None:
         raise missing(study, "[after]", "after")
     before = earlier(opened)
@@ -44,11 +50,14 @@ def run(
             write(csv, as_csv(result.figures(opened.threshold)))
         if netcdf:
             write(netcdf, as_netcdf(result.to_arviz()))
+        if vtk:
+            write_vtk(vtk, result, opened.threshold, opened.after)
+            terminal.tell(f"Wrote {vtk}")
         if report:
             from hsbl_jax.report.page import Source, assessment_page
 
             source = Source(opened.title, opened.seed, checksums(opened, study), opened.notes)
-            write(report, assessment_page(result, opened.threshold, source))
+            write(report, assessment_page(result, opened.threshold, source, after=opened.after))
     finally:
         if json:
             terminal.warn(result.warnings)

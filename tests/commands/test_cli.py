@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import jax
+import meshio
 import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
@@ -79,7 +80,9 @@ def test_the_los_alamos_figures_are_the_published_ones(shared):
 def test_assess_writes_every_output(hsbl):
     edit("[model]\n", '[model]\nstorey_names = ["=1+1", "weak", "étage/3", "top"]\n')
     Path("after.csv").write_text(Path("after.csv").read_text().replace("roof", "roof,é"), "cp1252")
-    status, out, err = hsbl("assess study.toml --json --report r.html --csv r.csv --netcdf r.nc")
+    assert "End its name in .vtu" in hsbl("assess study.toml --vtk r.stl")[2]
+    outputs = "--report r.html --csv r.csv --netcdf r.nc --vtk r.vtu"
+    status, out, err = hsbl(f"assess study.toml --json {outputs}")
     answer = json.loads(out)
     assert (status, list(answer), answer["converged"]) == (0, ["converged", "substructures"], True)
     assert "Note: after.csv is not all UTF-8" in err
@@ -92,6 +95,7 @@ def test_assess_writes_every_output(hsbl):
     assert rows[1] == {key: str(value) for key, value in weak.items()}
     loss = arviz().from_netcdf("r.nc").posterior["loss"]
     assert loss.sel(substructure="weak").median() == pytest.approx(weak["median_loss"])
+    assert meshio.read("r.vtu").cell_data["median_loss"][0][4] == weak["median_loss"]
     page = Path("r.html").read_text("utf-8")
     assert all(checksum in page for checksum in load_study("study.toml").inputs.values())
     assert "smallest detectable" in page
