@@ -32,6 +32,7 @@ def run(study: Path) -> Status:
         for label, data in surveys.items():
             try:
                 if data is not None:
+                    terminal.show(f"\n{_survey_text(data, label)}")
                     _compare(model, data, label, surveys["[before]"])
             except InputError as error:
                 faults.append(f"{label}: {error}")
@@ -58,14 +59,35 @@ def _model_text(study: Study) -> str:
     )
 
 
-def _compare(model: StructuralModel, data: ModalData, label: str, before: ModalData | None) -> None:
+def _survey_text(data: ModalData, label: str) -> str:
+    """What was understood of a survey's files, so that a misreading shows."""
     tests, modes = data.frequencies_hz.shape
     channels = f"on {_count(len(data.channels), 'channel')}" if data.channels else "with no shapes"
-    terminal.show(f"\n{label}: {_count(tests, 'test')} of {_count(modes, 'mode')}, {channels}")
-    # The table comes first, since it helps most when the model is then refused.
-    fit = compare_modes(model, data)
-    terminal.show(mode_table(data, {"model": fit}))
+    lines = [f"{label}: {_count(tests, 'test')} of {_count(modes, 'mode')}, {channels}"]
+    if data.channels:
+        lines.append(f"Channels: {', '.join(data.channels)}")
+    if unused := int(np.sum(~data.identified)):
+        lines.append(f"Missed or left out: {unused} of the {tests * modes} frequencies")
+    if data.frequency_std_hz is not None:
+        lines.append(f"Stated noise: {', '.join(f'{x:.3g}' for x in data.frequency_std_hz)} Hz")
+    for name, values in data.conditions.items():
+        span = " to ".join(dict.fromkeys(f"{x:.4g}" for x in (values.min(), values.max())))
+        lines.append(f"Condition {name}: {span}")
+    if data.date:
+        lines.append(f"Date: {data.date:%Y-%m-%d %H:%M} UTC")
+    return text.paragraphs(lines)
+
+
+def _compare(
+    model: StructuralModel, data: ModalData, label: str = "", before: ModalData | None = None
+) -> None:
+    """Refuse a survey that the model cannot explain. One with a label is shown beside it."""
+    fit = compare_modes(model, data) if label else None
+    if fit is not None:  # the table comes first, since it helps most when the model is refused
+        terminal.show(mode_table(data, {"model": fit}))
     frequency_scale(model, data)
+    if fit is None:
+        return
     survey = summarise(data, None if data is before else before)
     terminal.note(survey.notes)
     poor = (fit.mac < POOR_MAC) | (np.abs(fit.hz / survey.hz - 1) > POOR_FREQUENCY)
@@ -80,7 +102,7 @@ def _read_surveys(study: Study) -> list[str]:
     faults, known = [], len(study.notes)
     for survey in study.surveys:
         try:
-            frequency_scale(study.model, survey.read())
+            _compare(study.model, survey.read())
         except InputError as error:
             faults.append(f"Survey {survey.name}: {error}")
     terminal.note(study.notes[known:])

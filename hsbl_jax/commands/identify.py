@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from hsbl_jax.assessment import text
 from hsbl_jax.commands import Status, terminal
 from hsbl_jax.commands.outputs import check_outputs, write
 from hsbl_jax.files import identify_modes, write_modes_table
@@ -15,7 +16,8 @@ def run(records: list[Path], output: Path | None, **options: Any) -> Status:
     plot = table.parent / f"{table.stem}.png"
     check_outputs({"--output": table, "its plot": plot}, records)
     result = identify_modes(records, **options)
-    terminal.note(result.notes)
+    terminal.show(text.paragraphs(result.descriptions) + "\n")
+    terminal.note(note for note in result.notes if note not in result.descriptions)
     write_modes_table(table, result.modes)
     terminal.tell(f"Wrote {table}")
     write(plot, render(plot_identification(result), "png"))

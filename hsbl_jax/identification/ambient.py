@@ -49,6 +49,7 @@ class Identification:
     segments: int
     inputs: dict[Path, str] = field(default_factory=dict)  # the SHA-256 of each file
     notes: list[str] = field(default_factory=list)
+    descriptions: tuple[str, ...] = ()  # those notes that say how each record was understood
 
     @property
     def finding(self) -> str:

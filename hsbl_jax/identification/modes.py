@@ -147,8 +147,9 @@ def _join(setups: list[Estimate], note: Note) -> np.ndarray:
             )
             continue
         new = ~np.isnan(estimate.shape)
-        own, known = estimate.shape[new & (count > 0)], shape[new & (count > 0)]
-        scaled = estimate.shape * np.vdot(own, known) / np.vdot(own, own)
+        unit = estimate.shape / np.nanmax(abs(estimate.shape))  # so that no square underflows
+        own, known = unit[new & (count > 0)], shape[new & (count > 0)]
+        scaled = unit * np.vdot(own, known) / np.vdot(own, own)
         total = np.nan_to_num(shape) * count + np.nan_to_num(scaled)
         count = count + new
         shape = np.where(count > 0, total / np.maximum(count, 1), np.nan)

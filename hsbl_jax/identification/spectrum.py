@@ -16,6 +16,8 @@ class Record(NamedTuple):
     source: str  # for messages
     channels: dict[str, np.ndarray]  # each (sample,)
     sampling_hz: float
+    aside: tuple[str, ...] = ()  # the channels of its source that it leaves out
+    description: str = ""  # what was understood of its source
 
 
 class Spectrum(NamedTuple):

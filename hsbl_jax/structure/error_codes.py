@@ -24,8 +24,12 @@ def _among(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
 
 
 def error_codes(values: np.ndarray, apart: float = 2, sure_only: bool = False) -> np.ndarray:
-    """Where a series is infinite, or has a known code `apart` ranges from its other values."""
+    """Where a series overflows, or has a known code `apart` ranges from its other values."""
     overflow = abs(values) >= OVERFLOW
+    if not sure_only and len(distinct := np.unique(values[abs(values) < OVERFLOW])) > 4:
+        # A code that is in no list still lies out of all proportion to the other values.
+        low, high = distinct[1], distinct[-2]
+        overflow |= abs(values) > 100 * (abs(high) + abs(low))
     sure = _among(values, _SURE)
     suspect = sure if sure_only else sure | _among(values, _LIKELY)
     rest = values[~(suspect | overflow | np.isnan(values))]
@@ -42,11 +46,6 @@ def false_conditions(name: str, values: np.ndarray) -> np.ndarray:
     false = error_codes(values, apart=1)
     if _TEMPERATURE.search(name) and not _DERIVED.search(name):
         false |= (values < TEMPERATURES[0]) | (values > TEMPERATURES[1])
-    # A code that is in no list still lies out of all proportion to the other values.
-    distinct = np.unique(values[~false & ~np.isnan(values)])
-    if len(distinct) > 4:
-        low, high = distinct[1], distinct[-2]
-        false |= np.maximum(low - values, values - high) > 100 * (abs(high) + abs(low))
     return false
 
 

@@ -10,12 +10,15 @@ import warnings
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 from hsbl_jax.cli import main
 from hsbl_jax.commands import assess, cache, check
+from hsbl_jax.files import load_study
 from tests.commands.test_cli import edit, hsbl  # noqa: F401  (a fixture)
+from tests.identification.test_identification import shake
 
 
 @pytest.fixture
@@ -152,3 +155,23 @@ def test_a_cache_entry_that_was_cut_short_is_written_again(run, monkeypatch, rec
     assert not recwarn.list
     warnings.warn("Another warning", stacklevel=1)
     assert len(recwarn.list) == 1
+
+
+def test_identify_and_check_show_what_was_understood(run):
+    pytest.importorskip("pyoma2")
+    record = shake(load_study("study.toml").model, seconds=100) / [1, 1, 1, 9.80665]
+    count = np.arange(len(record))
+    head = "timestamp,RECORD,floor1 (m/s2),floor2 (m/s2),floor3 (m/s2),roof (g)"
+    np.savetxt(
+        "day.csv", np.c_[1772366400000 + 20 * count, count, record], "%.15g", ",", header=head
+    )
+    edit('modes = "after.csv"', 'records = "day.csv"\nconditions = { temperature = 4 }')
+    for line in ("identify day.csv", "check study.toml"):
+        status, *texts = run(line)
+        shown = " ".join(" ".join(texts).split())
+        assert status == 0
+        assert "5,000 samples at 50 Hz, by 'timestamp', in Unix ms" in shown
+        assert "'roof' in g, converted to m/s2. Set aside: 'RECORD' (a counter)" in shown
+        assert "Warning" not in shown
+    assert "Channels: floor1, floor2, floor3, roof" in shown
+    assert "Condition temperature: 4" in shown

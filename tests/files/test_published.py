@@ -5,8 +5,8 @@ import pytest
 
 from hsbl_jax import InputError
 from hsbl_jax.files.matrices.any_format import read_export
-from hsbl_jax.files.measurements import uff
 from hsbl_jax.files.measurements.records import read_record
+from hsbl_jax.files.measurements.universal.shapes import read_modes
 from hsbl_jax.files.reading import Log
 
 WING, PLANE = "nastran/sol103_maewing1_femv5p1.pch1", "nastran/sol103_swept_plane.pch1"
@@ -89,7 +89,7 @@ def test_frequencies(formats, study, files, supports, hz):
 )
 def test_universal_modes(formats, file, count, hz, values, sums):
     path = formats / f"uff/{file}.uff"
-    modes = uff.read_modes(path.read_bytes(), path, Log())
+    modes = read_modes(path.read_bytes(), path, Log())
     assert (len(modes), len(modes[0].motions)) == (count, values)
     assert modes[0].frequency_hz == pytest.approx(hz)
     assert [sum(map(abs, modes[i].motions.values())) for i in (0, -1)] == pytest.approx(sums)
@@ -123,7 +123,7 @@ def test_a_universal_file_of_something_else_says_what(formats, file, holds):
     pytest.importorskip("pyuff")
     path = formats / f"uff/{file}.uff"
     with pytest.raises(InputError, match=f"{holds}.* no modes"):
-        uff.read_modes(path.read_bytes(), path, Log())
+        read_modes(path.read_bytes(), path, Log())
     with pytest.raises(InputError, match=f"{holds}.* no time records"):
         read_record(path, Log(), {})
     with pytest.raises(InputError, match=f"{holds}.* no matrix"):

@@ -5,20 +5,16 @@ import logging
 
 import numpy as np
 import pytest
-import scipy.io
 
 from benchmarks.identification.ambient import ambient_record, frame_survey
 from hsbl_jax import InputError
 from hsbl_jax.examples import benchmark_frame
 from hsbl_jax.files import identify_modes, write_modes_table
-from hsbl_jax.files.measurements.records import read_record
-from hsbl_jax.files.reading import Log
 from hsbl_jax.identification.matching import mac
 from hsbl_jax.report.identification import plot_identification
 from tests.files.conftest import SENSORS, SHEAR
 
 RATE = 50.0
-VALUES = np.array([[0.5, -1.5], [-2.25, 3], [1, 0.125], [0, 1]])
 
 
 def shake(building, seed=0, seconds=200):
@@ -30,61 +26,6 @@ def shake(building, seed=0, seconds=200):
 @pytest.fixture
 def pyoma():
     pytest.importorskip("pyoma2")
-
-
-@pytest.mark.parametrize(
-    ("header", "row"),
-    [
-        ("time,a,b", "{t},{a},{b}"),
-        ("Logger,7\nTime (ms),B [g],spare,A [g]\nms,g,V,g", "{ms},{b},7,{a}"),
-        ("Timestamp;a;b", "2026-01-31 12:00:00.{ms:03};{a};{b}"),
-        ("date\ttime\ta\tb", "01/02/2026\t9:00:00.{ms:03}\t{a}\t{b}"),
-        ("time_s,a,b,T", "{t},{a},{b},21.5"),
-        ("# t a b", "{t} {a} {b}"),
-        ("", "{t}  {a}  {b}"),
-    ],
-)
-def test_records_in_tables(tmp_path, header, row):
-    rows = [row.format(t=i / RATE, ms=20 * i, a=a, b=b) for i, (a, b) in enumerate(VALUES)]
-    (tmp_path / "r.csv").write_text("\n".join([header, *rows]))
-    record = read_record(tmp_path / "r.csv", Log(), {"a": None, "b": None})
-    assert record.sampling_hz == pytest.approx(RATE, rel=1e-5)
-    np.testing.assert_equal(record.channels, {"a": VALUES[:, 0], "b": VALUES[:, 1]})
-
-
-@pytest.mark.parametrize(
-    "variables",
-    [
-        {"acc": VALUES, "Fs": RATE},
-        {"acc": VALUES.T, "dt": 1 / RATE},
-        {"b": VALUES[:, 1], "a": VALUES[:, 0], "time": np.arange(4) / RATE},
-        {"data": np.c_[np.arange(4) / RATE, VALUES]},
-    ],
-)
-def test_records_in_arrays(tmp_path, variables):
-    np.savez(tmp_path / "r.npz", **variables)
-    scipy.io.savemat(tmp_path / "r.mat", variables)
-    for name in ("r.npz", "r.mat"):
-        record = read_record(tmp_path / name, Log(), {"a": None, "b": None})
-        assert record.sampling_hz == pytest.approx(RATE)
-        np.testing.assert_equal(record.channels, {"a": VALUES[:, 0], "b": VALUES[:, 1]})
-
-
-@pytest.mark.parametrize(
-    ("text", "rate", "message"),
-    [
-        ("a\n1\n-1\n2", None, "no positive sampling rate"),
-        ("time,a\n0,1\n1,2\n2,1", 50, "sampled at 1 Hz"),
-        ("time,a\n0,1\n1,2\n2,1\n3,1\n9,2", None, "evenly at sample 5"),
-        ("time,a\n0,1\n1,\n2,1\n3,1", None, "no value at sample 2"),
-        ("time,a\n0,\n1,1\n2,1\n3,1", None, "no value at sample 1"),
-        ("time,a\n0,1\n1,2\n2,1", None, "too few"),
-    ],
-)
-def test_a_bad_record_is_named(tmp_path, text, rate, message):
-    (tmp_path / "r.csv").write_text(text)
-    with pytest.raises(InputError, match=rf"r\.csv.*{message}"):
-        identify_modes(tmp_path / "r.csv", rate)
 
 
 def test_from_a_record_to_a_table_and_a_plot(pyoma, building, study, tmp_path, capfd):
@@ -127,9 +68,3 @@ def test_the_eight_sway_modes_of_the_benchmark_frame(pyoma):
     _, survey = frame_survey(0, 60, np.random.default_rng(0))
     sway = benchmark_frame().modes(12)[0][[0, 1, 3, 4, 5, 7, 8, 9]]
     np.testing.assert_allclose(survey.frequencies_hz.mean(0), sway, rtol=0.01)
-
-
-def test_a_clock_that_ticks_once_a_second(tmp_path):
-    rows = "".join(f"12:00:{i // 50:02},{i % 7 - 3}\n" for i in range(20, 190))
-    (tmp_path / "r.csv").write_text("time,a\n" + rows)
-    assert read_record(tmp_path / "r.csv", Log(), {}).sampling_hz == pytest.approx(RATE)

@@ -9,12 +9,15 @@ import scipy.sparse as sp
 
 from hsbl_jax.errors import InputError
 from hsbl_jax.files.matrices import ansys, nastran, plain
+from hsbl_jax.files.matrices.cells import read_cells
+from hsbl_jax.files.matrices.constraints import find_multipliers
 from hsbl_jax.files.matrices.export import Chooser, Export, chooser, is_triangle, mirrored
-from hsbl_jax.files.measurements import uff
+from hsbl_jax.files.measurements.universal.datasets import describe, is_universal
 from hsbl_jax.files.reading import Log, check_size
 from hsbl_jax.files.tables.arrays import read_variables
-from hsbl_jax.files.tables.table import is_workbook, read_table
+from hsbl_jax.files.tables.table import read_table
 from hsbl_jax.files.tables.text import decode
+from hsbl_jax.files.tables.workbook import is_workbook
 
 
 def read_export(path: Path, log: Log, name: str | None = None, role: str = "stiffness") -> Export:
@@ -30,26 +33,28 @@ def read_export(path: Path, log: Log, name: str | None = None, role: str = "stif
         array = array if sp.issparse(array) else np.atleast_2d(array)
         return Export(sp.csr_array(array.astype(complex if array.dtype.kind == "c" else float)))
     if is_workbook(data):
-        return plain.read_cells(read_table(data, path, log, name), log)
+        return read_cells(read_table(data, path, log, name), log)
     if nastran.is_binary_output4(data):
         return nastran.read_output4(data, path, choose)
-    if uff.is_universal(data):
-        raise InputError(f"{path} holds {uff.describe(data)}, but no matrix. Name a matrix export.")
+    if is_universal(data):
+        raise InputError(f"{path} holds {describe(data)}, but no matrix. Name a matrix export.")
     return _read_text(decode(data, path, log), path, log, choose)
 
 
 def _read_text(text: str, path: Path, log: Log, choose: Chooser) -> Export:
     start = text[:5000]
     if re.search("%MatrixMarket", start, re.IGNORECASE):
-        return plain.read_matrix_market(text, path)
+        return plain.read_matrix_market(text, path, log)
     if header := ansys.HEADER.search(start):
-        export = ansys.read_harwell_boeing(text, header, path)
+        export = ansys.read_harwell_boeing(text, header, path, log)
         mapping = path.with_suffix(".mapping")
         return labelled(export, path, mapping, log) if mapping.is_file() else export
     if nastran.OUTPUT4_TEXT.match(start):
         return nastran.read_output4(text.lstrip("\n").encode(), path, choose)
     if nastran.DMIG.search(text):
-        return nastran.read_dmig(text, path, choose)
+        return nastran.read_dmig(text, path, log, choose)
+    if re.search(r"(?m)^# name: .*\n# type: ", start):
+        return plain.read_octave(text, path, log, choose)
     if re.match(r"\s*Matrix Eqn", start, re.IGNORECASE):
         raise InputError(
             f"{path} holds the node and direction of each equation of an ANSYS matrix. "
@@ -80,7 +85,8 @@ def padded(export: Export, size: int) -> Export:
     if export.sized or export.matrix.shape[0] > size:
         return export
     entries = sp.coo_array(export.matrix)
-    return Export(sp.csr_array((entries.data, entries.coords), shape=(size, size)))
+    matrix = sp.csr_array((entries.data, entries.coords), shape=(size, size))
+    return replace(export, matrix=matrix, sized=True)
 
 
 def read_square(path: Path, log: Log, name: str | None, role: str) -> Export:
@@ -92,7 +98,7 @@ def read_square(path: Path, log: Log, name: str | None, role: str) -> Export:
     if role == "mass" and min(rows, columns) == 1 < max(rows, columns):
         log.note(f"The {max(rows, columns)} numbers in {path.name} were taken as a diagonal.")
         matrix = sp.csr_array(sp.diags_array(matrix.toarray().ravel()))
-    elif rows != columns:
+    elif rows != columns or not rows:
         raise InputError(
             f"{path} holds {rows} rows of {columns} numbers, which is neither a square matrix nor "
             "a list of row, column and value. Remove whatever is not part of the matrix."
@@ -100,4 +106,12 @@ def read_square(path: Path, log: Log, name: str | None, role: str) -> Export:
     elif is_triangle(matrix):
         log.note(f"{path.name} holds one triangle, which was mirrored.")
         matrix = mirrored(matrix)
-    return replace(export, matrix=matrix)
+    multipliers = find_multipliers(matrix).tolist() if role == "stiffness" else []
+    if multipliers:
+        first = multipliers[0]
+        place = f"node {export.labels[first][0]}" if export.labels else f"row {first + 1}"
+        log.note(
+            f"{path.name} has {len(multipliers):,} rows with no stiffness of their own, from "
+            f"{place} on. They were taken as Lagrange multipliers, and their constraints applied."
+        )
+    return replace(export, matrix=matrix, multipliers=tuple(multipliers))

@@ -23,6 +23,8 @@ class Export:
     matrix: sp.csr_array
     labels: list[Label] | None = None  # one for each row, where the file has them
     sized: bool = True  # False if the file does not state its size, so zero rows may follow
+    headings: tuple[str, ...] = ()  # the names or numbers beside a table's rows
+    multipliers: tuple[int, ...] = ()  # the rows that are constraints
 
 
 Chooser = Callable[[Mapping[str, tuple[int, ...]]], str]
@@ -66,7 +68,13 @@ def find_name(path: Path, name: str, names: Iterable[str]) -> str:
 
 
 def from_entries(
-    path: Path, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]
+    path: Path,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    shape: tuple[int, int],
+    log: Log,
+    labels: list[Label] | None = None,
 ) -> sp.csr_array:
     """A matrix from entries whose rows and columns count from 1. Repeats add up."""
     check_size(path, max(shape), len(values))
@@ -77,18 +85,32 @@ def from_entries(
                 "matrix. Count them from 1."
             )
     places = (rows.astype(np.int64) - 1, columns.astype(np.int64) - 1)
-    return sp.csr_array((values, places), shape=shape)
+    matrix = sp.csr_array((values, places), shape=shape)
+    if matrix.nnz < len(values):
+        codes, counts = np.unique(places[0] * shape[1] + places[1], return_counts=True)
+        ends = divmod(int(codes[counts > 1][0]), shape[1])
+        names = ["node {} {}".format(*labels[i]) if labels else f"row {i + 1}" for i in ends]
+        log.note(
+            f"{path.name} lists {np.sum(counts > 1):,} entries more than once, such as that of "
+            f"{' and '.join(dict.fromkeys(names))}. The repeats were added up."
+        )
+    return matrix
 
 
-def from_labelled_entries(path: Path, ends: np.ndarray, values: np.ndarray) -> Export:
-    """A symmetric matrix from entries whose `ends` are (node, DOF, node, DOF)."""
+def from_labelled_entries(
+    path: Path, ends: np.ndarray, values: np.ndarray, log: Log, symmetric: bool = True
+) -> Export:
+    """A matrix from entries whose `ends` are (node, DOF, node, DOF)."""
+    if not (abs(ends.astype(float)) < 1e15).all() or not len(values):
+        raise InputError(f"{path} has no entries, or a node number that is too long. Export again.")
     pairs = ends.astype(np.int64).reshape(-1, 2)
     if ((pairs[:, 1] < 0) | (pairs[:, 1] > 99)).any():
         raise InputError(f"{path} has a DOF number outside 0 to 99. Export it again.")
     codes, index = np.unique(100 * pairs[:, 0] + pairs[:, 1], return_inverse=True)
-    matrix = from_entries(path, index[::2] + 1, index[1::2] + 1, values, (len(codes),) * 2)
     labels = [(code // 100, direction_name(code % 100)) for code in codes.tolist()]
-    return Export(mirrored(matrix), labels)
+    rows, columns = index[::2] + 1, index[1::2] + 1
+    matrix = from_entries(path, rows, columns, values, (len(codes), len(codes)), log, labels)
+    return Export(mirrored(matrix) if symmetric else matrix, labels)
 
 
 def mirrored(matrix: sp.csr_array) -> sp.csr_array:

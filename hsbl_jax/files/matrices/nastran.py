@@ -12,18 +12,20 @@ import scipy.sparse as sp
 
 from hsbl_jax.errors import InputError
 from hsbl_jax.files.matrices.export import Chooser, Export, from_labelled_entries
-from hsbl_jax.files.reading import check_size, parsing, require
+from hsbl_jax.files.reading import Log, check_size, parsing, require
 
 DMIG = re.compile(r"^DMIG[*, \t]", re.IGNORECASE | re.MULTILINE)
 OUTPUT4_TEXT = re.compile(r"\s*\d+\s*-?\d+\s+\d+\s+[1-4][A-Za-z].{0,7}\s*(1P,)?\d[ED]\d+\.\d+")
 _REAL = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ED]([+-]?\d+)|([+-]\d+))?")
 
 
-def read_dmig(text: str, path: Path, choose: Chooser) -> Export:
-    headers, columns = {}, defaultdict(list)
+def read_dmig(text: str, path: Path, log: Log, choose: Chooser) -> Export:
+    headers: dict[str, list[str]] = {}
+    columns = defaultdict(list)
     for line, fields in _cards(text):
         if fields[1] == "0":
-            headers[fields[0]] = fields
+            if headers.setdefault(fields[0], fields) is not fields:
+                raise InputError(f"{path}, line {line}: {fields[0]} begins again. Export it once.")
         else:
             columns[fields[0]].append((line, fields))
     for name in columns.keys() - headers.keys():
@@ -53,11 +55,11 @@ def read_dmig(text: str, path: Path, choose: Chooser) -> Export:
                 f"{path}, line {line}: this DMIG card has a field that is missing or is no "
                 "number. Export the file again, and keep its spaces as they are."
             ) from None
-    return from_labelled_entries(path, np.reshape(ends, (-1, 4)), np.array(values))
+    return from_labelled_entries(path, np.array(ends, float), np.array(values), log, form == "6")
 
 
 def _label(node: str, component: str) -> tuple[int, int]:
-    return int(node), int(component or 0)  # a scalar point has no component
+    return int(node[:17]), int(component[:17] or 0)  # a scalar point has no component
 
 
 def _real(field: str) -> float:

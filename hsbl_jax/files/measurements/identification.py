@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from hsbl_jax.errors import InputError
-from hsbl_jax.files.measurements.records import array_columns, make_record, read_record
+from hsbl_jax.files.measurements.channels import make_record
+from hsbl_jax.files.measurements.record_arrays import from_array
+from hsbl_jax.files.measurements.records import read_record
 from hsbl_jax.files.points import parse_point
 from hsbl_jax.files.reading import Log, about, listing, needing
 from hsbl_jax.identification.ambient import Band, Identification, identify
@@ -52,11 +54,12 @@ def identify_modes(
             read.append(read_record(Path(item), log, wanted, sampling_hz, variable))
         else:
             source = f"record {number}"
-            columns, rate = array_columns(numeric_array(item, source), source, list(wanted), log)
-            read.append(make_record(source, columns, rate if sampling_hz is None else sampling_hz))
+            found = from_array(numeric_array(item, source), source, list(wanted), log)
+            read.append(make_record(source, found, log, sampling_hz, bool(wanted)))
     if not read:
         raise InputError("records is empty. Give a file, or a (sample, channel) array.")
-    if absent := [name for name in wanted if all(name not in x.channels for x in read)]:
+    seen = {name for record in read for name in (*record.channels, *record.aside)}
+    if absent := [name for name in wanted if name not in seen]:
         raise InputError(f"{read[0].source} has no channel {listing(absent)}. Check the names.")
     return identify_records(read, log, segments, checked_band(band_hz), max_order)
 
@@ -77,16 +80,7 @@ def identify_records(
     band: Band | None,
     max_order: int | None,
 ) -> Identification:
-    records = [_live_channels(record, log) for record in records]
     with needing("pyoma-2", "identify", "Finding modes in records"), about(records[0].source):
         found = identify(records, log.note, segments, band, max_order)
-    return replace(found, inputs=log.inputs, notes=log.notes)
-
-
-def _live_channels(record: Record, log: Log) -> Record:
-    live = {name: values for name, values in record.channels.items() if np.ptp(values) > 0}
-    if not live:
-        raise InputError(f"{record.source} has no channel that varies. Check the export.")
-    if dead := [name for name in record.channels if name not in live]:
-        log.note(f"The channels {listing(dead)} of {record.source} never vary and were not used.")
-    return record._replace(channels=live)
+    descriptions = tuple(record.description for record in records)
+    return replace(found, inputs=log.inputs, notes=log.notes, descriptions=descriptions)

@@ -4,7 +4,7 @@ import math
 import re
 import tomllib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,8 @@ from hsbl_jax.files.reading import Log
 from hsbl_jax.files.tables.text import decode
 
 _KINDS = {str: "text in quotes", int: "a whole number", float: "a number", dict: "a table"}
+# What a word processor or a web page makes of plain text.
+_TYPOGRAPHY = str.maketrans("“”„‘’−–\xa0\u202f\u2009\u3000", '"""\'\'--    ')
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Section:
     values: dict[str, Any]
     study: Path
     name: str = ""
+    log: Log = field(default_factory=Log, repr=False, compare=False)
 
     def __contains__(self, key: str) -> bool:
         return key in self.values
@@ -32,6 +35,9 @@ class Section:
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self}: {message}")
+
+    def note(self, message: str) -> None:
+        self.log.note(f"In [{self.name}], {message}")
 
     def allow(self, *keys: str) -> "Section":
         for key in self:
@@ -63,13 +69,13 @@ class Section:
         """A table inside this one. A plain value stands for a table with the key `short_for`."""
         value = self.values.get(key, {})
         if short_for and not isinstance(value, dict):
-            value = {short_for: value}
-        return Section(self._checked(key, value, dict), self.study, self._inner(key))
+            value = {short_for: _unquoted(value) if short_for == "row" else value}
+        return Section(self._checked(key, value, dict), self.study, self._inner(key), self.log)
 
     def children(self, key: str) -> list["Section"]:
-        tables = self.each(key, dict)
+        tables, name = self.each(key, dict), self._inner(key)
         return [
-            Section(table, self.study, self._inner(key) + (f" {number}" if tables[1:] else ""))
+            Section(table, self.study, f"{name} {number}" if tables[1:] else name, self.log)
             for number, table in enumerate(tables, 1)
         ]
 
@@ -88,6 +94,10 @@ class Section:
         return f"{self.name}.{key}" if self.name else key
 
     def _checked(self, key: str, value: Any, kind: type) -> Any:
+        if kind in (int, float):
+            value = _unquoted(value)
+        if kind is int and type(value) is float and abs(value) < 1e15 and value.is_integer():
+            value = int(value)
         if kind is float and type(value) is int and abs(value) < 1e300:
             value = float(value)
         infinite = isinstance(value, float) and not math.isfinite(value)
@@ -96,10 +106,27 @@ class Section:
         return value
 
 
+def _unquoted(value: Any) -> Any:
+    """A number that was written in quotes. Any other value stays as it is."""
+    if isinstance(value, str) and re.fullmatch(r"[+-]?\d{1,18}(\.\d+)?([eE][+-]?\d+)?", value):
+        return int(value) if value.lstrip("+-").isdecimal() else float(value)
+    return value
+
+
+def _parse(text: str, path: Path, log: Log) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except ValueError:
+        if (plain := text.translate(_TYPOGRAPHY)) == text:
+            raise
+    log.note(f"The curly quotes, long dashes or no-break spaces in {path.name} were read as plain.")
+    return tomllib.loads(plain)
+
+
 def read_sections(path: Path, log: Log) -> Section:
     text = decode(log.read(path), path, log)
     try:
-        return Section(tomllib.loads(text), path)
+        return Section(_parse(text, path, log), path, log=log)
     except (ValueError, RecursionError) as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
@@ -108,7 +135,5 @@ def read_sections(path: Path, log: Log) -> Section:
             hint = "Write paths with / in place of \\."
         elif re.search(r"=\s*-?\d+,\d", line):
             hint = "Write decimals with a point."
-        elif "\xa0" in line:
-            hint = "It has a no-break space: type that space again."
         quoted = f" The line is {line[:100]!r}." if line else ""
         raise InputError(f"{path} is not valid TOML: {error}.{quoted} {hint}") from None

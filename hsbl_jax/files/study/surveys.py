@@ -2,6 +2,7 @@
 
 import glob
 import re
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -11,16 +12,17 @@ from pathlib import Path
 from typing import Any
 
 from hsbl_jax.errors import InputError
-from hsbl_jax.files.measurements import uff
 from hsbl_jax.files.measurements.identification import checked_band, identify_records
 from hsbl_jax.files.measurements.modes_table import ModesTable, open_modes_table
 from hsbl_jax.files.measurements.records import read_record
+from hsbl_jax.files.measurements.universal.datasets import is_universal
+from hsbl_jax.files.measurements.universal.shapes import read_runs
 from hsbl_jax.files.reading import Log, about, listing
 from hsbl_jax.files.study.layout import Layout
 from hsbl_jax.files.study.section import Section
 from hsbl_jax.files.study.sensors import Sensor, read_sensors, sensor_argument
 from hsbl_jax.files.tables.arrays import read_variables
-from hsbl_jax.files.tables.cells import parse_date
+from hsbl_jax.files.tables.dates import parse_date
 from hsbl_jax.identification.matching import Run, label_modes
 from hsbl_jax.identification.modes import Modes, assemble, natural_key
 from hsbl_jax.structure.modal_data import ModalData
@@ -94,7 +96,7 @@ class SurveyReader:
             message = f"no file matches {self.section.values[self.kind]!r}."
             if needed:
                 raise self.section.error(f"{message} Check the name and the folder.")
-            self.log.note(f"In [{self.section.name}], {message}")
+            self.section.note(message)
         return list(dict.fromkeys(paths))
 
     def read(self, paths: list[Path], tracked: bool = False) -> ModalData:
@@ -151,8 +153,8 @@ class SurveyReader:
         runs: list[Run] = []
         for path in paths:
             data = self.log.read(path)
-            if uff.is_universal(data):
-                runs += uff.read_runs(data, path, self.log, self.points)
+            if is_universal(data):
+                runs += read_runs(data, path, self.log, self.points)
             elif read_variables(data, path) is not None:
                 raise InputError(
                     f"{path} holds arrays, not a modes table. Save the modes as CSV; or, if "
@@ -164,7 +166,8 @@ class SurveyReader:
                     "Put the rows in one table, with a column 'test' or 'setup'."
                 )
             else:
-                return open_modes_table(data, path, self.log, list(self.sensors), self.sheet)
+                names = list(self.sensors)
+                return open_modes_table(data, path, self.log, names, self.sheet, self.ignore)
         with about(paths[0]):
             modes = assemble(label_modes(runs), list(self.sensors), self.log.note)
         return self._noting_absent(modes, paths[0])
@@ -180,11 +183,7 @@ class SurveyReader:
                 f"channels names {listing(unknown)}. Add them to [sensors], or to ignore."
             )
         rate, name = section.get("sampling_hz", float), section.get("variable", str, self.sheet)
-        records = []
-        for path in paths:
-            record = read_record(path, self.log, wanted, rate, name)
-            kept = {key: x for key, x in record.channels.items() if key in self.sensors}
-            records.append(record._replace(channels=kept))
+        records = [read_record(path, self.log, wanted, rate, name, self.ignore) for path in paths]
         segments, max_order = section.get("segments", int), section.get("max_order", int)
         result = identify_records(records, self.log, segments, self.band, max_order)
         self.log.note(f"In {listing(path.name for path in paths)}: {result.finding}")
@@ -207,10 +206,13 @@ class SurveyReader:
         return self._place(replace(modes, date=date or named), table.table.path)
 
     def _place(self, modes: Modes, path: Path) -> ModalData:
-        with about(path):
+        with about(path), warnings.catch_warnings(action="ignore", category=UserWarning):
             modes = modes.within(self.band) if self.band else modes
             modes = replace(modes, date=self.date or modes.date)
-            return modes.modal_data(sensor_argument(self.sensors, modes.channels), **self.given)
+            data = modes.modal_data(sensor_argument(self.sensors, modes.channels), **self.given)
+        for note in data.notes:  # which were the warnings
+            self.log.note(f"{path.name}: {note}")
+        return data
 
 
 def _conditions(section: Section) -> tuple[dict[str, str], dict[str, list[float]]]:

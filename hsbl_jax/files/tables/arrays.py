@@ -2,6 +2,8 @@
 
 import io
 import math
+import re
+import struct
 import zipfile
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -14,7 +16,7 @@ import scipy.sparse as sp
 
 from hsbl_jax.errors import InputError
 from hsbl_jax.files.reading import check_size, parsing, require
-from hsbl_jax.files.tables.table import is_workbook
+from hsbl_jax.files.tables.workbook import is_workbook
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -35,7 +37,7 @@ def read_variables(data: bytes, path: Path) -> dict[str, Variable] | None:
         kind, found = "a NumPy archive", _npz(data, path)
     elif _HDF5 in (data[:8], data[512:520]):
         kind, found = "a MATLAB v7.3 or HDF5 file", _hdf5(data, path)
-    elif data[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+    elif data[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or _is_matlab_4(data):
         kind, found = "a MATLAB file", _matlab(data, path)
     else:
         return None
@@ -93,28 +95,44 @@ def _npz(data: bytes, path: Path) -> Found:
     yield "array", _variable(path, found["shape"].load(), load, sparse=True)
 
 
-def _matlab(data: bytes, path: Path) -> Found:
-    def load(name: str) -> Any:
-        return scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name]
+def _is_matlab_4(data: bytes) -> bool:
+    """Its files have no mark, but open with a type code, two sizes, a flag and a name's length."""
+    for order in "<>":
+        code, _, _, flag, length = struct.unpack(f"{order}5I", data[:20].ljust(20, b"\xff"))
+        if code < 2000 and flag < 2 and re.fullmatch(rb"\w+\0", data[20 : 20 + length][:65]):
+            return True
+    return False
 
-    for name, shape, kind in scipy.io.whosmat(io.BytesIO(data)):
-        variable = _variable(path, shape, partial(load, name), sparse=kind == "sparse")
-        if kind in ("cell", "struct"):
-            yield from _matlab_members(name, variable.load(), path)
-        elif kind in ("double", "single", "sparse") or "int" in kind:
-            yield name, variable
+
+def _matlab(data: bytes, path: Path) -> Found:
+    def load(piece: bytes, name: str) -> Any:
+        return scipy.io.loadmat(io.BytesIO(piece), variable_names=[name])[name]
+
+    # SciPy cannot list a file that holds an object, such as a string, a table or a datetime. It
+    # names those "None", and their hidden store "".
+    pieces = [data]
+    if not _is_matlab_4(data):
+        single = scipy.io.matlab.varmats_from_mat(io.BytesIO(data))
+        pieces = [file.getvalue() for name, file in single if name not in ("None", "")]
+    for piece in pieces:
+        for name, shape, kind in scipy.io.whosmat(io.BytesIO(piece)):
+            variable = _variable(path, shape, partial(load, piece, name), kind == "sparse")
+            if kind in ("cell", "struct"):
+                yield from _matlab_members(name, variable.load(), path)
+            elif kind in ("double", "single", "sparse") or "int" in kind:
+                yield name, variable
 
 
 def _matlab_members(name: str, value: Any, path: Path) -> Found:
-    if sp.issparse(value) or value.dtype.kind in "iufc":
+    if sp.issparse(value) or (type(value) is np.ndarray and value.dtype.kind in "iufc"):
         yield name, _variable(path, value.shape, lambda: value, sp.issparse(value))
-    elif value.dtype.names and value.size == 1:
-        for field in value.dtype.names:
-            yield from _matlab_members(f"{name}.{field}", value[field].item(), path)
-    elif value.dtype.kind == "O":
+    elif type(value) is np.ndarray:  # SciPy gives objects and functions a type of their own
         for number, item in enumerate(value.ravel("F"), 1):
-            if item is not None:
+            if value.dtype.kind == "O":
                 yield from _matlab_members(f"{name}{{{number}}}", item, path)
+            for field in value.dtype.names or ():
+                own = name if value.size == 1 else f"{name}({number})"
+                yield from _matlab_members(f"{own}.{field}", item[field], path)
 
 
 def _hdf5(data: bytes, path: Path) -> Found:
@@ -136,6 +154,8 @@ def _hdf5(data: bytes, path: Path) -> Found:
 
     def walk(name: str, item: Any, depth: int) -> Found:
         if depth > 4 or item.attrs.get("MATLAB_class") in (b"char", b"logical"):
+            return
+        if "MATLAB_object_decode" in item.attrs:  # a string, a table or a datetime
             return
         if "MATLAB_sparse" in item.attrs:
             shape = (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)

@@ -1,34 +1,30 @@
 """Tables from delimited text and from workbooks."""
 
-import csv
-import io
 import re
-import warnings
-import zipfile
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from hsbl_jax import limits
 from hsbl_jax.errors import InputError, suggest
-from hsbl_jax.files.reading import Log, listing, parsing, require
-from hsbl_jax.files.tables.cells import MISSING, decimal_marks, is_number, parse_number
+from hsbl_jax.files.reading import Log
+from hsbl_jax.files.tables.cells import FAILED, Marks, find_marks, is_gap, is_number, parse_quantity
+from hsbl_jax.files.tables.rows import Row, holds_numbers, split_rows
 from hsbl_jax.files.tables.text import decode, name_key
+from hsbl_jax.files.tables.units import Quantities, Unit, parse_unit, split_unit, without_brackets
+from hsbl_jax.files.tables.workbook import is_workbook, sheet_rows
 
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//|\*\*|!)")
-_TOTAL = re.compile(r"(total|sum|mean|average|avg|median|std|stdev|min|max)s?[.:]?", re.IGNORECASE)
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]  # trimmed, with no empty ones at the end
-
-    def cell(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
+MOST_COLUMNS = 4 * limits.CHANNELS
+_SUMMARY = re.compile(
+    r"(total|sum|mean|average|avg|median|std\.? ?(dev)?|standard deviation|min|max)s?[.:]?",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -37,35 +33,107 @@ class Table:
 
     path: Path
     rows: list[Row]
-    marks: str  # the decimal marks in use
-    spaced: bool = False  # cells are parted by spaces, so none can be empty
+    marks: Marks
+    delimiter: str = ""
     header: Sequence[str] = ()
+    units: Sequence[str] = ()  # the row below the header, if it gives them
+    line_name: str = "line"  # or "column", once the table is transposed
+
+    @property
+    def spaced(self) -> bool:
+        """Whether cells are parted by spaces, so that none can be empty."""
+        return self.delimiter == " "
 
     def error(self, row: Row, message: str) -> InputError:
-        return InputError(f"{self.path}, line {row.line}: {message}")
+        return InputError(f"{self.path}, {self.line_name} {row.line}: {message}")
 
-    def under(self, index: int, log: Log) -> "Table":
-        """The rows below a header, without its repeats, a row of units, or remarks."""
-        header = [cell.lstrip("#%").strip() or cell for cell in self.rows[index].cells]
-        rows: list[Row] = []
-        for row in self.rows[index + 1 :]:
-            if rows and _TOTAL.fullmatch(row.cells[0]) and not _TOTAL.fullmatch(rows[0].cells[0]):
-                log.note(f"{self.path.name}, line {row.line}, is a summary and was passed over.")
-                continue
-            if row.cells == self.rows[index].cells or _COMMENT.match(row.cells[0]):
-                continue
-            filled = len(row.cells) - row.cells.count("")
-            aside = not rows or (filled == 1 and len(header) > 1)
-            if aside and not any(map(is_number, row.cells)):
-                log.note(f"{self.path.name}, line {row.line}, has no number and was passed over.")
+    def note(self, log: Log, rows: Sequence[Row], message: str) -> None:
+        if lines := [f"{self.line_name} {line}" for line in dict.fromkeys(x.line for x in rows)]:
+            more = f" and {len(lines) - 6:,} more" if lines[6:] else ""
+            log.note(f"{self.path.name}, {', '.join(lines[:6])}{more}: {message}")
+
+    def under(self, index: int, log: Log, names: Iterable[str] = ()) -> "Table":
+        """The data below a header. A second row of it may give units, or some of the `names`."""
+        header, keys = self.rows[index].uncommented, set(map(name_key, names))
+        units: list[str] = []
+        start = index + 1
+        while start < len(self.rows) and _is_heading(row := self.rows[start]):
+            start += 1
+            named = {i: x for i, x in enumerate(row.cells) if name_key(split_unit(x)[0]) in keys}
+            if named and not keys & set(map(name_key, header)):
+                width = max(len(header), len(row.cells))
+                header = [named.get(i) or Row(0, header).cell(i) for i in range(width)]
+            elif not units and any(map(parse_unit, row.uncommented)):
+                units = row.uncommented
+            elif not row.commented:
+                self.note(log, [row], "no number, so passed over.")
+        units = units or _units_above(self.rows[:index], len(header))
+        # Files that were joined repeat their heading.
+        heading = {tuple(row.cells) for row in self.rows[:start]}
+        rows = [row for row in self.rows[start:] if tuple(row.cells) not in heading]
+        table = replace(self, rows=rows, header=header, units=units).without_remarks(log)
+        limits.refuse_above(MOST_COLUMNS, len(header), f"columns in {self.path}", "Keep fewer.")
+        table.check_filled(len(header))
+        if not table.rows:
+            raise InputError(
+                f"{self.path} has a header but no rows of numbers outside comments. Add them."
+            )
+        return table
+
+    def without_remarks(self, log: Log) -> "Table":
+        """The rows that are data: not comments, lone words or summaries."""
+        # If every label begins with #, as in "#1", that mark makes no comment.
+        labelled = [row for row in self.rows if row.cells[0] and row.cells[1:]]
+        hashed = all(row.commented or not any(map(is_number, row.cells)) for row in labelled)
+        # Nor does it before a number, where the other labels are words.
+        worded = not any(is_number(row.cells[0]) for row in labelled)
+        label = re.compile("#.+" if hashed else r"# ?\d+" if worded else "(?!)")
+        wide = len(self.header) > 1 or not self.header
+        kept: list[Row] = []
+        comments, words, summaries = [], [], []
+        summarised = None  # the column whose label, such as Mean, may span several rows
+        for row in self.rows:
+            if row.commented:
+                is_data = any(map(is_number, row.cells[1:] or row.uncommented))
+                if not (is_data and row.cells[1:] and label.fullmatch(row.cells[0])):
+                    comments += [row] * is_data
+                    continue
+            if summarised is None or row.cell(summarised):
+                summarised = _summary_column(row, kept[0]) if kept else None
+            if summarised is not None:
+                summaries.append(row)
+            elif wide and _is_lone_word(row):
+                words.append(row)
             else:
-                rows.append(row)
-        if not rows:
-            raise InputError(f"{self.path} has a header but no rows of numbers. Add them.")
-        return replace(self, rows=rows, header=header)
+                kept.append(row)
+        self.note(log, comments, "numbers behind a comment mark, so passed over.")
+        self.note(log, words, "no number, so passed over.")
+        self.note(log, summaries, "a summary, so passed over.")
+        return replace(self, rows=kept)
+
+    def as_one_column(self, log: Log) -> "Table":
+        """Undo the split of a single column at its decimal commas, if that may be what it is."""
+        cells = [",".join(row.cells) for row in self.rows]
+        number = re.compile(r"(\d+|\d{1,3}([\s.']\d{3})+)(,\d+)?")
+        if self.delimiter != "," or not all(map(number.fullmatch, cells)):
+            return self
+        if not any(row.cells[1:] for row in self.rows):
+            return self
+        log.note(f"{self.path.name} was read as one column, with decimal commas.")
+        rows = [Row(row.line, [cell]) for row, cell in zip(self.rows, cells, strict=True)]
+        return replace(self, rows=rows, marks=find_marks(cells, "."), delimiter=";")
+
+    def check_filled(self, width: int) -> None:
+        """Refuse a table whose blanks would take far more time and memory than its file."""
+        if width * len(self.rows) > 20 * sum(len(row.cells) for row in self.rows) + 100_000:
+            raise InputError(
+                f"{self.path} is {width:,} cells wide, but most rows have only a few. Remove the "
+                "empty columns, or give every row the same length."
+            )
 
     def check_widths(self) -> None:
         width = len(self.header)
+        self.check_filled(width)
         for row in self.rows:
             if len(row.cells) > width or (self.spaced and len(row.cells) < width):
                 raise self.error(
@@ -75,12 +143,35 @@ class Table:
                     "commas, and with commas or tabs if names have spaces or cells are empty.",
                 )
 
+    @cached_property
+    def _namesakes(self) -> Counter[str]:
+        return Counter(name_key(without_brackets(name)) for name in self.header)
+
+    def name(self, column: int) -> str:
+        """A column's name. Brackets stay unless they hold a unit, and only that."""
+        heading = self.header[column]
+        bare = without_brackets(heading)
+        is_unit = split_unit(heading)[1] and self._namesakes[name_key(bare)] == 1
+        return bare if bare and is_unit else heading
+
+    def unit(self, column: int, kind: str = "") -> Unit | None:
+        """The unit in the header, or else in the row of units. `kind` is the likely one."""
+        heading = Row(0, list(self.header)).cell(column)
+        bare, unit = split_unit(heading, kind)
+        if unit and self._namesakes[name_key(bare)] > 1 and re.fullmatch("[A-Z]", unit.name):
+            unit = None  # Acc(N) beside Acc(E) points north
+        return unit or parse_unit(Row(0, list(self.units)).cell(column))
+
     def column(self, name: str) -> int | None:
         """The column of this name, in any case and spacing, and with or without a unit."""
-        for names in (self.header, map(without_unit, self.header)):
-            found = [i for i, cell in enumerate(names) if name_key(cell) == name_key(name)]
+        for form in (str, without_brackets, lambda heading: split_unit(heading)[0]):
+            found = [i for i, x in enumerate(self.header) if name_key(form(x)) == name_key(name)]
             if len(found) > 1:
-                raise InputError(f"{self.path} has two columns named {name!r}. Rename one.")
+                first, second = (self.header[i] for i in found[:2])
+                raise InputError(
+                    f"{self.path} has two columns for {name!r}: {first!r} and {second!r}. Rename "
+                    "one, or give a name in full."
+                )
             if found:
                 return found[0]
         return None
@@ -94,38 +185,97 @@ class Table:
     def texts(self, column: int) -> list[str]:
         return [row.cell(column) for row in self.rows]
 
-    def numbers(self, column: int, real: bool = True) -> np.ndarray:
-        """A column's values, with NaN for blank cells."""
-        cells = self.texts(column)
+    def filled(self, column: int) -> list[str]:
+        """A column of labels, in which a blank repeats the one above, as merged cells do."""
+        labels = accumulate(self.texts(column), lambda above, cell: cell or above, initial="")
+        return list(labels)[1:]
+
+    def numbers(self, column: int) -> np.ndarray:
+        """A column of real numbers with no unit in its cells, and NaN for blank ones."""
+        values, units = self._read(column, True, False)
+        for index in list(units)[:1]:
+            raise self._refusal(self.rows[index], column, "has a unit. Write the number alone")
+        return values
+
+    def quantities(
+        self, column: int, kind: str = "", real: bool = True, logged: bool = False
+    ) -> Quantities:
+        """A column's values and units. If it was `logged`, a word such as INF is a gap."""
+        values, own = self._read(column, real, logged)
+        shared = self.unit(column, kind)
+        units = {shared: np.ones(len(values), bool)} if shared else {}
+        for index, unit in own.items():
+            first = next(iter(units), unit)
+            if unit.kind != first.kind and "fraction" not in (unit.kind, first.kind):
+                raise self._refusal(self.rows[index], column, f"is not in {first.name}. Correct it")
+            if shared:
+                units[shared][index] = False
+            if unit not in units:
+                units[unit] = np.zeros(len(values), bool)
+            units[unit][index] = True
+        return Quantities(values, units)
+
+    def _read(self, column: int, real: bool, logged: bool) -> tuple[np.ndarray, dict[int, Unit]]:
+        cells, (decimal, thousands) = self.texts(column), self.marks
         text = "\n".join(cells)
-        if "_" not in text and ("." in self.marks or "." not in text):
+        if "_" not in text and ("." in decimal or "." not in text) and not thousands:
             with suppress(ValueError):  # the quick way, for long records
-                plain = text.replace(",", ".").split("\n") if "," in self.marks else cells
-                values = np.array(plain, float)
+                plain = text.replace(",", ".").split("\n") if "," in decimal else cells
+                values = np.array([cell or "nan" for cell in plain], float)
                 if len(values) == len(cells) and not np.isinf(values).any():
-                    return values
-        return np.array([self._number(row, column, real) for row in self.rows])
+                    return values, {}
+        numbers, units = [], {}
+        for index, cell in enumerate(cells):
+            try:
+                value, unit = parse_quantity(
+                    "" if logged and FAILED.fullmatch(cell) else cell, self.marks
+                )
+                if np.isinf(value) or (real and abs(value.imag) > 0):
+                    raise ValueError("is not a finite, real number. Correct it")
+            except ValueError as error:
+                raise self._refusal(self.rows[index], column, str(error)) from None
+            numbers.append(value.real if real else value)
+            if unit:
+                units[index] = unit
+        return np.array(numbers), units
 
-    def _number(self, row: Row, column: int, real: bool) -> float | complex:
-        try:
-            value = parse_number(row.cell(column), self.marks)
-            if np.isinf(value) or (real and value.imag):
-                raise ValueError("is not a finite, real number. Correct it")
-        except ValueError as error:
-            name = repr(self.header[column]) if self.header else column + 1
-            raise self.error(row, f"{row.cell(column)[:60]!r} in column {name} {error}.") from None
-        return value.real if real else value
+    def _refusal(self, row: Row, column: int, fault: str) -> InputError:
+        name = repr(self.header[column]) if column < len(self.header) else column + 1
+        where = "column" if self.line_name == "line" else "row"
+        return self.error(row, f"{row.cell(column)[:60]!r} in {where} {name} {fault}.")
 
 
-def without_unit(name: str) -> str:
-    return re.sub(r"[(\[][^(\[]*[)\]]$", "", name)
+def _is_heading(row: Row) -> bool:
+    """Whether a row has no numbers, or only the 1 that stands for no unit."""
+    numbers = set(filter(is_number, row.uncommented))
+    return not numbers or (numbers == {"1"} and "hz" in map(str.lower, row.cells))
 
 
-def holds_numbers(row: Row) -> bool:
-    """Whether a row is data, and not a title or a header: it is mostly numbers."""
-    cells = [cell for cell in row.cells[:50] if cell.lower() not in MISSING]
-    numeric = [is_number(cell) for cell in cells]
-    return any(numeric) and 2 * sum(numeric) >= len(cells) and not _COMMENT.match(row.cells[0])
+def _units_above(rows: list[Row], width: int) -> list[str]:
+    """A row of units that stands right above the header, or in the preamble under that name."""
+    for row in rows:
+        named = re.fullmatch(r"units?:?", row.uncommented[0], re.IGNORECASE)
+        alone = row is rows[-1] and row.cells[1:] and all(map(parse_unit, filter(None, row.cells)))
+        if alone or (named and len(row.cells) == width):
+            return row.cells
+    return []
+
+
+def _is_lone_word(row: Row) -> bool:
+    word = row.cells[-1]
+    return row.cells.count("") == len(row.cells) - 1 and not (is_number(word) or is_gap(word))
+
+
+def _summary_column(row: Row, first: Row) -> int | None:
+    """Where a word such as Mean stands first in a row, or in place of a number."""
+    leading = True
+    for column, cell in enumerate(row.cells):
+        if cell[:1].isalpha() and _SUMMARY.fullmatch(cell):
+            above = first.cell(column)
+            if (leading and not _SUMMARY.fullmatch(above)) or is_number(above):
+                return column
+        leading = leading and not cell
+    return None
 
 
 def read_table(
@@ -138,91 +288,13 @@ def read_table(
 ) -> Table:
     """All the rows that are not empty. A workbook gives the sheet that has a `wanted` row."""
     if is_workbook(data):
-        rows = _sheet_rows(data, path, sheet, wanted)
-        return Table(path, rows, "." + decimal_marks(c for row in rows for c in row.cells))
+        rows = sheet_rows(data, path, sheet, wanted)
+        typed = find_marks((cell for row in rows for cell in row.cells), ".")
+        return Table(path, rows, Marks("." + typed.decimal, typed.thousands))
     return split_table(decode(data, path, log, expected), path)
 
 
-def split_table(text: str, path: Path) -> Table:
-    lines = text.split("\n")
-    filled = [line for line in lines if line.strip(" \t,;")]
-    sample = [line[:2000] for line in filled[:: len(filled) // 40 + 1]]
-
-    def score(delimiter: str) -> tuple[int, int]:
-        numeric = [is_number(cell) for row in _split(sample, delimiter) for cell in row.cells]
-        return sum(numeric), len(numeric) * (-1 if any(numeric) else 1)
-
-    with parsing(path, "a table"):
-        delimiter = max("\t;| ,", key=score)
-        rows = _split(lines, delimiter)
-    for row in rows if '"' in text else ():
-        for first, *rest in (cell.split("\n") for cell in row.cells if "\n" in cell):
-            if any(x.cells[1:] and holds_numbers(x) for x in _split(rest[:5], delimiter)):
-                raise InputError(
-                    f"{path}: the quote before {first[:40]!r} is not closed on its line, and "
-                    f"hides the rows down to line {row.line}. Remove it."
-                )
-    marks = decimal_marks(cell for row in rows for cell in row.cells)
-    return Table(path, rows, marks or ("," if delimiter == ";" else "."), delimiter == " ")
-
-
-def _split(lines: list[str], delimiter: str) -> list[Row]:
-    if delimiter == " ":
-        lines = [" ".join(line.split()).removeprefix("# ") for line in lines]
-    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    return _rows((reader.line_num, cells) for cells in reader)
-
-
-def _rows(numbered: Iterable[tuple[int, list[str]]]) -> list[Row]:
-    rows = []
-    for line, given in numbered:
-        cells = [cell.strip() for cell in given]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            rows.append(Row(line, cells))
-    return rows
-
-
-def is_workbook(data: bytes) -> bool:
-    return data.startswith(b"PK") and b"xl/workbook.xml" in data
-
-
-def _sheet_rows(
-    data: bytes, path: Path, sheet: str | None, wanted: Callable[[Row], bool]
-) -> list[Row]:
-    openpyxl = require("openpyxl", "openpyxl", "excel", f"Reading {path}")
-    sheets = {}
-    with parsing(path, "an Excel workbook"), warnings.catch_warnings(action="ignore"):
-        size = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        limits.refuse_above(limits.MATRIX_ENTRIES, size, f"bytes in {path}", "Save it as CSV.")
-        # The second copy shows the formulas, of which the first has only the saved results.
-        books = [
-            openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results)
-            for results in (True, False)
-        ]
-        with closing(books[0]), closing(books[1]):
-            for pair in zip(books[0].worksheets, books[1].worksheets, strict=True):
-                for copy in pair:
-                    copy.reset_dimensions()  # some programs state a wrong size
-                lines = zip(pair[0].rows, pair[1].values, strict=True)
-                sheets[pair[0].title] = _rows(
-                    (number, list(map(_cell_text, *line))) for number, line in enumerate(lines, 1)
-                )
-    if sheet is not None:
-        if sheet not in sheets:
-            raise InputError(f"{path} has no sheet {sheet!r}. {suggest(sheet, sheets)}")
-        return sheets[sheet]
-    useful = [name for name, rows in sheets.items() if any(map(wanted, rows))]
-    if len(useful) > 1:
-        raise InputError(
-            f'{path} has tables on the sheets {listing(useful)}. Choose one: sheet = "{useful[0]}".'
-        )
-    return sheets[useful[0]] if useful else next(iter(sheets.values()), [])
-
-
-def _cell_text(cell: Any, formula: object) -> str:
-    if cell.value is None:
-        blank = formula is None or cell.data_type in ("s", "str")
-        return "" if blank else f"{formula} (never calculated)"
-    return str(cell.value)
+def split_table(text: str, path: Path, delimiter: str | None = None) -> Table:
+    rows, delimiter = split_rows(text, path, delimiter)
+    cells = (cell for row in rows for cell in row.cells)
+    return Table(path, rows, find_marks(cells, "," if delimiter == ";" else "."), delimiter)

@@ -21,6 +21,8 @@ _NOT_TEXT = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as plain XLSX",
     b"\x1f\x8b": "compressed with gzip. Unpack it",
     b"PK\x03\x04": "a zip archive or an office document. Unpack it, or save it as XLSX or CSV",
+    b'"TOB': "in a binary format of Campbell loggers. Convert it to TOA5",
+    b"TDSm": "a TDMS file. Export it as LVM or CSV",
     b"%PDF": "a PDF. Save its numbers as CSV",
     b"\x80\x04\x95": "a Python pickle, which is never loaded. Save it with numpy.save",
     b"\x80\x05\x95": "a Python pickle, which is never loaded. Save it with numpy.save",
@@ -45,7 +47,10 @@ def decode(data: bytes, path: Path, log: Log, expected: Iterable[str] = ()) -> s
         )
     if not text.isascii():
         text = re.sub("[\ufeff\u200b\u200e\u200f\u2060]", "", text)
-    return re.sub("\r+\n|[\r\x85\u2028]", "\n", text)
+    text = re.sub("(?<!\r)\r+\n|[\r\x85\u2028]", "\n", text)
+    if text.lstrip().startswith("```"):  # copied from a web page, with its fence
+        text = re.sub(r"(?m)^ *```\w* *$", "", text)
+    return text
 
 
 def _unmarked_encoding(start: bytes) -> str:

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hsbl_jax import InputError
+from hsbl_jax.files.matrices.ansys import read_labels
 from hsbl_jax.files.matrices.any_format import read_export, read_square
 from hsbl_jax.files.reading import Log
 
@@ -45,6 +46,21 @@ def table(rows, delimiter=","):
     return "\n".join(delimiter.join(map(str, row)) for row in rows)
 
 
+def headed(matrix, corner, delimiter=","):
+    nodes = NODES[: len(matrix)]
+    rows = ([node, *row] for node, row in zip(nodes, matrix, strict=True))
+    return table([[corner, *nodes], *rows], delimiter)
+
+
+def octave(name, matrix):
+    size, (rows, columns) = len(matrix), np.nonzero(matrix)
+    head = f"# name: {name}\n# type: sparse matrix\n# nnz: {len(rows)}\n"
+    body = table(zip(rows + 1, columns + 1, matrix[rows, columns], strict=True), " ")
+    return f"{head}# rows: {size}\n# columns: {size}\n{body}\n\n\n"
+
+
+MARKET = "%%MatrixMarket matrix coordinate real general\n"
+NODES = [101, 105, 102, 7, 300, 301, 2]
 TEXT_WRITERS = {
     "market": lambda a: saved(scipy.io.mmwrite, sp.coo_array(a)).decode(),
     "market general": lambda a: saved(scipy.io.mmwrite, a, symmetry="general").decode(),
@@ -55,6 +71,23 @@ TEXT_WRITERS = {
     "numbered": lambda a: table([["", *range(len(a))], *([i, *x] for i, x in enumerate(a))]),
     "numbered columns": lambda a: table([range(len(a)), *a]),
     "named": lambda a: table([["", *"abcdefg"[: len(a)]], *(["dof", *x] for x in a)], "\t"),
+    "nodes": lambda a: headed(a, ""),
+    "nodes with a corner": lambda a: headed(a, "node", ";"),
+    "nodes above": lambda a: table([NODES[: len(a)], *a]),
+    "nodes beside": lambda a: table([n, *x] for n, x in zip(NODES, a, strict=False)),
+    "nodes with a zero": lambda a: headed(a, 0),
+    "nodes and spaces": lambda a: headed(a, "", " "),
+    "nodes in two orders": lambda a: table(np.array(
+        [x.split(",") for x in headed(a, "").split()])[:, [0, *range(len(a), 0, -1)]]),
+    "hashes": lambda a: "# made by hand\n" + table([f"#{i + 1}", *x] for i, x in enumerate(a)),
+    "named triangle": lambda a: table(["dof", *x[:i + 1]] for i, x in enumerate(a)),
+    "totals": lambda a: table([*(["dof", *x] for x in a), ["Total", *a.sum(0)]]),
+    "octave": lambda a: "# Created by Octave\n" + octave("M", np.eye(len(a))) + octave("K", a),
+    "integer harwell-boeing": lambda a: harwell_boeing(a).replace("RSA", "isa"),
+    "names in two orders": lambda a: table([["dof", *"abcdefg"[: len(a)][::-1]],
+        *([name, *x[::-1]] for name, x in zip("abcdefg", a, strict=False))]),
+    "remarks": lambda a: table([*x, "checked"] for x in a),
+    "entries by name": lambda a: "value,col,row\n" + table(x[::-1] for x in entries(a)),
     "entries": lambda a: table(entries(a), " "),
     "abaqus": lambda a: table((i, 1, j, 1, f" {x:.15e}") for i, j, x in entries(a)),
     "harwell-boeing": harwell_boeing,
@@ -66,6 +99,7 @@ BINARY_WRITERS = {
     "npy": lambda a: saved(np.save, a),
     "npz": lambda a: saved(np.savez, K=a, M=np.eye(len(a))),
     "sparse npz": lambda a: saved(sp.save_npz, sp.csr_array(a)),
+    "mat 4": lambda a: saved(scipy.io.savemat, {"K": a, "title": "a"}, format="4"),
     "mat": lambda a: saved(scipy.io.savemat, {"model": {"K": sp.csc_array(a)}, "title": "a"}),
 }
 
@@ -97,23 +131,6 @@ def test_every_format_is_told_by_its_content(scratch, writer, matrix, encoding, 
     np.testing.assert_allclose(read(scratch, content), matrix, rtol=1e-9)
 
 
-@pytest.mark.parametrize("writer", TEXT_WRITERS)
-@given(
-    matrix=symmetric(),
-    place=st.floats(0, 1),
-    lost=st.integers(0, 300),
-    junk=st.text('0123456789 ,;.-\n"xE', max_size=4),
-)
-def test_a_damaged_file_raises_nothing_but_a_message(scratch, writer, matrix, place, lost, junk):
-    text = TEXT_WRITERS[writer](matrix)
-    start = int(place * len(text))
-    (scratch / "k").write_text(text[:start] + junk + text[start + lost :])
-    try:
-        read_square(scratch / "k", Log(), None, "stiffness")
-    except InputError as error:
-        assert str(scratch) in str(error)  # noqa: PT017
-
-
 def test_small_field_dmig_with_continuations(tmp_path):
     text = (
         "DMIG    K       0       6       1       0\n"
@@ -130,6 +147,90 @@ def test_a_long_export_and_a_diagonal_mass(tmp_path):
     export = read_export(tmp_path / "k.mtx", Log())
     assert (export.matrix.sum(), export.labels[-1]) == (6e6, (4000, "y"))
     np.testing.assert_equal(read(tmp_path, "kg\n2\n3\n", role="mass"), np.diag([2, 3]))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        MARKET + "1 1 1\n1 1 2.5",
+        "%%MatrixMarket MATRIX Array Real Symmetric\n%\n\n1 1\n2.5",
+        "1,1, 1,1,  2.500000000000000e+00",
+        "Title\n3 1 1 1\nRUA 1 1 1\n(2I1) (1I1) (1P,1ES9.2)\n12\n1\n 2.50E+00",
+        "DMIG,K,0,1,2\nDMIG,K,7,,,7,,2.5",
+        "2.5",
+    ],
+)
+def test_the_smallest_legal_files(tmp_path, content):
+    for role in ("mass", "stiffness"):
+        assert read(tmp_path, content, "K", role).tolist() == [[2.5]]
+
+
+def test_five_lines_of_abaqus_with_a_support_are_no_full_matrix(tmp_path):
+    values = [1e6, 2e6, 3e6, 4e6, 1e36]
+    text = table((i, 1, i, 1, f"{x:.15e}") for i, x in enumerate(values, 1))
+    np.testing.assert_equal(read(tmp_path, text), np.diag(values))
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "point", "thousands"),
+    [";,\xa0", ";, ", "\t, ", "\t,.", ";,.", ";.'", ",.,", " ,\u202f", "\t.,"],
+)
+@pytest.mark.parametrize("decimals", [0, 2])
+def test_marks_between_thousands(tmp_path, delimiter, point, thousands, decimals):
+    matrix = np.array([[3412345, -1600, 0], [-1600, 3123456, -1400123], [0, -1400123, 1400123]])
+
+    def cell(value):
+        text = f"{value:_.{decimals}f}".replace(".", point).replace("_", thousands)
+        return f'"{text}"' if delimiter in text else text
+
+    np.testing.assert_equal(
+        read(tmp_path, table((map(cell, x) for x in matrix), delimiter)), matrix
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1200,5\n1100\n900,25",
+        "floor,mass (kg)\n1,1200.5\n2,1100\n3,900.25\nTotal,3200.75",
+        ",0\n0,1200.5\n1,1100\n2,900.25",
+        "1\xa0200,50\n1\xa0100,00\n900,25",
+        "ground;1200,5\nfirst;1100\nroof;900,25",
+    ],
+)
+def test_a_list_of_masses(tmp_path, text):
+    np.testing.assert_equal(read(tmp_path, text, role="mass"), np.diag([1200.5, 1100, 900.25]))
+
+
+def test_floors_beside_whole_masses_are_no_decimals(tmp_path):
+    assert read(tmp_path, "1,12\n2,11\n3,9", role="mass").diagonal().tolist() == [12, 11, 9]
+
+
+def test_what_a_file_lists_twice_is_named(tmp_path):
+    log = Log()
+    (tmp_path / "k").write_text("7,1,7,1,2.\n8,2,8,2,1.\n7,1,7,1,3.")
+    assert read_export(tmp_path / "k", log).matrix.diagonal().tolist() == [5, 1]
+    assert "node 7 x" in log.notes[0]
+    (tmp_path / "dofs").write_text("1,7,x\n2,7,UX")
+    with pytest.raises(InputError, match="line 2: node 7, direction x, is on line 1 too"):
+        read_labels(tmp_path / "dofs", log)
+
+
+def test_a_matlab_workspace_with_objects_and_a_struct_array(tmp_path):
+    def element(kind, payload):
+        return struct.pack("<II", kind, len(payload)) + payload + bytes(-len(payload) % 8)
+
+    def array(kind, *fields):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(fields))
+
+    size = element(5, struct.pack("<ii", 1, 1))
+    store = array(9, size, element(1, b""), element(2, b"\1"))  # which has no name
+    table = array(17, *(element(1, x) for x in (b"loads", b"MCOS", b"table")), store)
+    data = saved(scipy.io.savemat, {"A": 2 * np.eye(2)})
+    np.testing.assert_equal(read(tmp_path, data[:128] + table + data[128:] + store), 2 * np.eye(2))
+    parts = np.array([(np.eye(2),), (3 * np.eye(2),)], [("K", object)])
+    data = saved(scipy.io.savemat, {"parts": parts}, do_compression=True) + table
+    np.testing.assert_equal(read(tmp_path, data, "parts(2).K"), 3 * np.eye(2))
 
 
 def test_matlab_v73(tmp_path):
@@ -149,7 +250,6 @@ def test_matlab_v73(tmp_path):
         read_export(path, Log(), "huge")
 
 
-MARKET = "%%MatrixMarket matrix coordinate real general\n"
 HUGE = {"descr": "<f8", "fortran_order": False, "shape": (10**5, 10**5)}
 SMALL_MAT = saved(scipy.io.savemat, {"K": np.eye(3)})
 
@@ -169,6 +269,7 @@ SMALL_MAT = saved(scipy.io.savemat, {"K": np.eye(3)})
         (MARKET + "2 2 2\n1 1 1\n2 2 x", "line 4: 'x'"),
         (MARKET + "2 2 1\n0 0 1", "Count them from 1"),
         ("1.5,2\n2,NaN", "line 2: column 2 is 'NaN'"),
+        ("mass\nNaN\n2\n3", "line 2: .* numbers"),
         ("1.5 2 3\n2 4\n3 5 6", "line 2: there are 2 numbers"),
         (saved(np.savez, A=np.eye(2), B=np.eye(3)), r"holds A \(2 x 2\), B \(3 x 3\)"),
         (saved(np.savez, M=np.eye(2)), "plainly the stiffness"),

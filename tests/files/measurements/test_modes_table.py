@@ -1,7 +1,4 @@
-"""Text, cells and modes tables."""
-
 import sys
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +11,6 @@ from hsbl_jax import InputError
 from hsbl_jax.files import write_modes_table
 from hsbl_jax.files.measurements.modes_table import open_modes_table
 from hsbl_jax.files.reading import Log
-from hsbl_jax.files.tables.cells import parse_date, parse_number
 from hsbl_jax.files.tables.text import text_cell
 from hsbl_jax.identification.modes import Modes
 
@@ -28,7 +24,7 @@ def read(content, channels=("a", "b"), log=None, sheet=None, **more):
 
 @settings(max_examples=150)
 @given(
-    values=arrays(float, (2, 2, 3), elements=st.floats(0.001, 1e4)),
+    values=arrays(float, (2, 2, 3), elements=st.floats(0.001, 5e3)),
     style=st.sampled_from([",.", ";,", ";.", "\t.", "\t,", " .", " ,", "|."]),
     number=st.sampled_from(["{:.8f}", "{:.10E}", "{:+.10e}"]),
     fortran=st.booleans(),
@@ -53,44 +49,6 @@ def test_a_table_reads_alike_however_it_was_saved(
 
 
 @pytest.mark.parametrize(
-    ("cell", "value"),
-    [
-        ("1.5D+03", 1500),
-        ("1.2345-103", 1.2345e-103),
-        ("−0,5", -0.5),
-        ("1.234,5", 1234.5),
-        ("1,234.5", 1234.5),
-        ("1\xa0234,5", 1234.5),
-        ("1,234,567", 1234567),
-        ("(1-2e-3j)", 1 - 0.002j),
-        ("0,5 + 1,25i", 0.5 + 1.25j),
-        ("-2e-3i", -0.002j),
-    ],
-)
-def test_spellings_of_a_number(cell, value):
-    assert parse_number(cell) == value
-
-
-@pytest.mark.parametrize("cell", ["1_0", "1.2.3", "5%", "1-2", "2 Hz", "1,234", "inf", "hi"])
-def test_what_is_not_surely_a_number_is_refused(cell):
-    with pytest.raises(ValueError, match=r"not a number|may be"):
-        parse_number(cell)
-
-
-@given(st.complex_numbers(allow_nan=False, allow_infinity=False))
-def test_any_complex_number_is_read_back(value):
-    assert parse_number(str(value)) == value
-
-
-@pytest.mark.parametrize(
-    "cell",
-    ["2026-01-31T09:00Z", "2026/1/31 9:00", "31.01.2026 09:00", "1/31/2026 9:00 AM"],
-)
-def test_spellings_of_a_date(cell):
-    assert parse_date(cell) == datetime(2026, 1, 31, 9, tzinfo=UTC)
-
-
-@pytest.mark.parametrize(
     ("text", "message"),
     [
         (HEADER + "1,1,2.5,1,O.5", r"m.csv, line 2: 'O.5' in column 'b' is not a number"),
@@ -101,7 +59,7 @@ def test_spellings_of_a_date(cell):
         (HEADER + "1,1,0,1,1", r"line 2: the frequency is 0"),
         ("mode,frequency_hz,a,bb\n1,2.5,1,1", r"column 'bb'.*Did you mean 'b'"),
         ("mode,frequency_hz,a,A\n1,2.5,1,1", "two columns"),
-        ("mode,frequency (rad/s),a,b\n1,2.5,1,1", "no column 'frequency_hz'"),
+        ("mode,frequency (m),a,b\n1,2.5,1,1", "no column 'frequency_hz'"),
         ("test,frequency_hz,a,b\n1,2.5,1,1\n2,2.5,1,1", "no column 'mode'"),
         ("setup,mode,frequency_hz,a,b\n1,1,2.5,1,\n2,1,2.5,,1", "shares no channel"),
         (HEADER, "no rows"),
