@@ -2,7 +2,7 @@
 
 The 120-DOF frame, with 1% damping, is shaken by white noise in x and y at each floor. The faces
 of floor 3 and the roof are recorded with noise of 10% of each channel's RMS, as in the paper.
-The 12-DOF shear building is fitted. Run it as `python benchmarks/ambient.py`.
+The 12-DOF shear building is fitted. Run it as `python -m benchmarks.identification.ambient`.
 """
 
 import argparse

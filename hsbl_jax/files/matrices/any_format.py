@@ -112,6 +112,7 @@ def read_square(path: Path, log: Log, name: str | None, role: str) -> Export:
         place = f"node {export.labels[first][0]}" if export.labels else f"row {first + 1}"
         log.note(
             f"{path.name} has {len(multipliers):,} rows with no stiffness of their own, from "
-            f"{place} on. They were taken as Lagrange multipliers, and their constraints applied."
+            f"{place} on. They were taken as Lagrange multipliers, and their constraints applied. "
+            "A geometry does not know them, so place sensors by node, and not on a tied one."
         )
     return replace(export, matrix=matrix, multipliers=tuple(multipliers))
