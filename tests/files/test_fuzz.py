@@ -16,7 +16,7 @@ from hsbl_jax.files.matrices.ansys import read_labels
 from hsbl_jax.files.matrices.any_format import read_square
 from hsbl_jax.files.measurements.modes_table import open_modes_table
 from hsbl_jax.files.measurements.records import read_record
-from hsbl_jax.files.measurements.universal.shapes import read_runs
+from hsbl_jax.files.measurements.uff.shapes import read_runs
 from hsbl_jax.files.points import parse_point
 from hsbl_jax.files.reading import Log
 from tests.files.conftest import SENSORS, SHEAR

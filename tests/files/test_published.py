@@ -6,7 +6,7 @@ import pytest
 from hsbl_jax import InputError
 from hsbl_jax.files.matrices.any_format import read_export
 from hsbl_jax.files.measurements.records import read_record
-from hsbl_jax.files.measurements.universal.shapes import read_modes
+from hsbl_jax.files.measurements.uff.shapes import read_modes
 from hsbl_jax.files.reading import Log
 
 WING, PLANE = "nastran/sol103_maewing1_femv5p1.pch1", "nastran/sol103_swept_plane.pch1"

@@ -12,7 +12,7 @@ from hsbl_jax.files.matrices import ansys, nastran, plain
 from hsbl_jax.files.matrices.cells import read_cells
 from hsbl_jax.files.matrices.constraints import find_multipliers
 from hsbl_jax.files.matrices.export import Chooser, Export, chooser, is_triangle, mirrored
-from hsbl_jax.files.measurements.universal.datasets import describe, is_universal
+from hsbl_jax.files.measurements.uff.datasets import describe, is_universal
 from hsbl_jax.files.reading import Log, check_size
 from hsbl_jax.files.tables.arrays import read_variables
 from hsbl_jax.files.tables.table import read_table

@@ -7,8 +7,8 @@ from hsbl_jax.files.measurements import labview
 from hsbl_jax.files.measurements.channels import Contents, Wanted, make_record
 from hsbl_jax.files.measurements.record_arrays import from_variables
 from hsbl_jax.files.measurements.record_tables import from_table
-from hsbl_jax.files.measurements.universal.datasets import is_universal
-from hsbl_jax.files.measurements.universal.functions import read_functions
+from hsbl_jax.files.measurements.uff.datasets import is_universal
+from hsbl_jax.files.measurements.uff.functions import read_functions
 from hsbl_jax.files.reading import Log
 from hsbl_jax.files.tables.arrays import read_variables
 from hsbl_jax.files.tables.table import read_table, split_table

@@ -15,8 +15,8 @@ from hsbl_jax.errors import InputError
 from hsbl_jax.files.measurements.identification import checked_band, identify_records
 from hsbl_jax.files.measurements.modes_table import ModesTable, open_modes_table
 from hsbl_jax.files.measurements.records import read_record
-from hsbl_jax.files.measurements.universal.datasets import is_universal
-from hsbl_jax.files.measurements.universal.shapes import read_runs
+from hsbl_jax.files.measurements.uff.datasets import is_universal
+from hsbl_jax.files.measurements.uff.shapes import read_runs
 from hsbl_jax.files.reading import Log, about, listing
 from hsbl_jax.files.study.layout import Layout
 from hsbl_jax.files.study.section import Section

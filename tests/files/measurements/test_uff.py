@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from hsbl_jax import InputError
 from hsbl_jax.files.measurements.records import read_record
-from hsbl_jax.files.measurements.universal.datasets import is_universal, numbers
-from hsbl_jax.files.measurements.universal.shapes import read_modes, read_runs
+from hsbl_jax.files.measurements.uff.datasets import is_universal, numbers
+from hsbl_jax.files.measurements.uff.shapes import read_modes, read_runs
 from hsbl_jax.files.points import DIRECTIONS, Point, parse_point
 from hsbl_jax.files.reading import Log
 from tests.files.conftest import SHEAR

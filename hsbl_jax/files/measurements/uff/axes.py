@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hsbl_jax.errors import InputError
-from hsbl_jax.files.measurements.universal.datasets import datasets, numbers
+from hsbl_jax.files.measurements.uff.datasets import datasets, numbers
 from hsbl_jax.files.points import DIRECTIONS, Label, Point
 from hsbl_jax.files.reading import Log, listing, parsing
 

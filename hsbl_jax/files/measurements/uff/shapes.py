@@ -9,8 +9,8 @@ import numpy as np
 
 from hsbl_jax import limits
 from hsbl_jax.errors import InputError
-from hsbl_jax.files.measurements.universal.axes import Axes, read_axes
-from hsbl_jax.files.measurements.universal.datasets import (
+from hsbl_jax.files.measurements.uff.axes import Axes, read_axes
+from hsbl_jax.files.measurements.uff.datasets import (
     datasets,
     describe,
     is_mode,
