@@ -108,14 +108,18 @@ def _matlab(data: bytes, path: Path) -> Found:
     def load(piece: bytes, name: str) -> Any:
         return scipy.io.loadmat(io.BytesIO(piece), variable_names=[name])[name]
 
-    # SciPy cannot list a file that holds an object, such as a string, a table or a datetime. It
-    # names those "None", and their hidden store "".
+    # SciPy cannot list a file that holds an object, such as a string, a table or a datetime. So
+    # each variable is listed alone. The one with no name is the store of the objects' contents.
     pieces = [data]
     if not _is_matlab_4(data):
         single = scipy.io.matlab.varmats_from_mat(io.BytesIO(data))
-        pieces = [file.getvalue() for name, file in single if name not in ("None", "")]
+        pieces = [file.getvalue() for name, file in single if name]
     for piece in pieces:
-        for name, shape, kind in scipy.io.whosmat(io.BytesIO(piece)):
+        try:
+            listed = scipy.io.whosmat(io.BytesIO(piece))
+        except TypeError:  # an object, which has no shape
+            continue
+        for name, shape, kind in listed:
             variable = _variable(path, shape, partial(load, piece, name), kind == "sparse")
             if kind in ("cell", "struct"):
                 yield from _matlab_members(name, variable.load(), path)
