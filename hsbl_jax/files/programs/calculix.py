@@ -153,6 +153,8 @@ class _Runs:
                 own = self.ccx.modes(self.variants.modes(asked), self.variants.deck.nodes)
                 if len(own.eigenvalues):
                     return [own]
+            if any("reading" in x or "calinput" in x for x in self.ccx.messages("ERROR")):
+                raise self.ccx.refusal()  # the probes hid a fault of the deck
         return []
 
     def split(self, sets: Sets, geometry: Geometry) -> tuple[dict[str, sp.csr_array], sp.csr_array]:
@@ -176,7 +178,7 @@ class _Runs:
         fixed.data[abs(fixed.data) < self._round_off(fixed)] = 0
         fixed.eliminate_zeros()
         self._verify(sets, parts, fixed)
-        if self.variants.preloaded:
+        if self.variants.preloaded and not self.variants.deformed:
             self.say("CalculiX: the model under its loads")
             fixed = fixed + (self._stiffness({}, preloaded=True) - self.stiffness)
         return {name: parts[name] for name in sets}, fixed
@@ -206,7 +208,7 @@ class _Runs:
         """Predict K with another factor on each set, and on the rest, and ask ccx for the same."""
         self.say("CalculiX: a check of the split")
         elements = self.variants.deck.elements
-        rest = 1.0 if any(map(self.variants.obstacle, elements)) else 0.5
+        rest = 1.0 if self.variants.deformed or any(map(self.variants.obstacle, elements)) else 0.5
         factors, predicted = dict.fromkeys(elements, rest), rest * fixed
         for n, (name, members) in enumerate(sets.items()):
             factor = 2 + n / 64

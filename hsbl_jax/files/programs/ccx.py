@@ -52,6 +52,10 @@ class Ccx:
         )
         return list(dict.fromkeys(" ".join(message.split())[:300] for message in found))
 
+    def refusal(self) -> Stopped:
+        said = " ".join(self.messages("ERROR")[:3] or self.printed[-400:].split())
+        return Stopped(f"CalculiX refused the deck, and said: {said or 'nothing'}")
+
     def matrices(self, deck: str, mass: bool = False) -> tuple[list[str], list[sp.csr_array]]:
         """The label of each row; and K, with M if it is asked for."""
         self._run(deck, "dof")
@@ -95,12 +99,8 @@ class Ccx:
                 "it is CalculiX, and that the temporary folder has room."
             ) from error
         self.printed = done.stdout.decode(errors="replace")
-        errors = self.messages("ERROR")
-        if errors or done.returncode or not self._file(wanted).exists():
-            said = " ".join(errors[:3] or self.printed[-400:].split())
-            raise Stopped(
-                f"CalculiX refused the deck, with status {done.returncode}, and said: {said}"
-            )
+        if self.messages("ERROR") or done.returncode or not self._file(wanted).exists():
+            raise self.refusal()
 
     def _matrix(self, kind: str, size: int) -> sp.csr_array:
         entries = self._file(kind).read_bytes()

@@ -171,7 +171,8 @@ def compared(
         all_hz = np.sqrt(np.maximum(np.nan_to_num(eigenvalues), 0)) / (2 * np.pi)
         # Rigid-body modes come out near zero, and massless DOFs near infinity.
         order = np.argsort(all_hz)
-        elastic = order[(all_hz[order] > 0.05 * hz[0]) & (all_hz[order] < 1e4 * hz[-1])][: len(hz)]
+        elastic = order[(all_hz[order] > 0.05 * hz[0]) & (all_hz[order] < 1e4 * hz[-1])]
+        elastic = elastic[: min(len(hz), COMPARED_MODES)]
         if len(elastic):
             found = _differences(model, program, hz, shapes, all_hz[elastic], theirs[elastic])
             checks.append((all_hz[elastic], found))
@@ -185,6 +186,8 @@ def compared(
     program_hz, warnings = min(checks, key=lambda x: len(x[1]), default=(np.zeros(0), [unchecked]))
     for sentence in warnings:
         warn(sentence, stacklevel=3)
+    if not warnings:
+        hz = hz[abs(hz / program_hz[:, None] - 1).argmin(1)]
     return Imported(model, program, hz[: len(program_hz) or None], program_hz, warnings, [*notes])
 
 
@@ -198,8 +201,11 @@ def _differences(
 ) -> list[str]:
     assert model.geometry is not None
     advice = "Do not rely on this model until you know why."
-    gaps = abs(hz[: len(program_hz)] / program_hz - 1)
-    if gaps.max(initial=0) > SAME_FREQUENCY:
+    # Either solver may miss a copy of a repeated frequency, so each is matched to the nearest.
+    apart = abs(hz / program_hz[:, None] - 1)
+    unmatched = np.r_[apart.min(1), apart.min(0)[hz < program_hz[-1]]]
+    if unmatched.max() > SAME_FREQUENCY:
+        gaps = apart.diagonal()
         mode = gaps.argmax()
         return [
             f"The frequencies differ from those of {program}: mode {mode + 1} is at "
@@ -209,11 +215,12 @@ def _differences(
     ours = np.array([model.geometry.translations(shape) for shape in shapes])
     for mode, theirs in enumerate(program_shapes[..., :3]):
         given = np.isfinite(theirs) & (abs(ours).max(0) > 0)
-        close = abs(hz / hz[mode] - 1) < 100 * SAME_FREQUENCY
+        close = apart[mode] < 100 * SAME_FREQUENCY
+        copies = np.sum(abs(program_hz / program_hz[mode] - 1) < SAME_FREQUENCY)
         basis, wanted = ours[close][:, given].T, theirs[given]
-        # Pure twist moves no node, and the partners of the highest mode were not computed.
-        still = abs(basis).max(initial=0) < 1e-5 * abs(shapes[mode]).max()
-        if still or (close[-1] and len(hz) > COMPARED_MODES):
+        # Pure twist moves no node, and the partners of a mode may not all have been computed.
+        still = abs(basis).max(initial=0) < 1e-5 * abs(shapes[close]).max()
+        if still or copies > 2 or (close[-1] and len(hz) > COMPARED_MODES):
             continue
         miss = wanted - basis @ np.linalg.lstsq(basis, wanted)[0]
         if miss @ miss > (1 - SAME_SHAPE) * (wanted @ wanted):

@@ -17,6 +17,7 @@ _MODULI = {
     "ANISO": (21, range(21)),
 }
 _OUTPUTS = ("PRINT", "FILE", "OUTPUT", "RESTART", "ENDSTEP")
+_LARGE_DISPLACEMENTS = (*NONLINEAR, "PLASTIC", "CREEP", "CONTACTPAIR", "GAP")
 _NOT_IMPORTED = {
     "CYCLICSYMMETRYMODEL": "Model the whole structure",
     "CHANGESOLIDSECTION": "Give the final sections before the first step",
@@ -30,6 +31,11 @@ class Variants:
         modal = [n for n, step in enumerate(deck.steps) if _has(step, "FREQUENCY")]
         self.steps = deck.steps[: modal[0] + 1 if modal else 1]
         self.preloaded = bool(modal and modal[0]) and "PERTURBATION" in self.steps[-1][0].options
+        # Large displacements turn the elements, so each set's matrix must be taken as it then is.
+        self.deformed = self.preloaded and (
+            any(step[0].options.get("NLGEOM", "NO") != "NO" for step in self.steps)
+            or any(card.name in _LARGE_DISPLACEMENTS for card in deck.cards)
+        )
         self.notes = []
         if self.preloaded:
             self.notes.append(
@@ -52,6 +58,8 @@ class Variants:
     def obstacle(self, element: int) -> str | None:
         """Why an element's stiffness cannot be scaled, if it cannot."""
         card = self.deck.sections.get(element)
+        if self.deformed and card and (card.name == "SPRING" or "COMPOSITE" in card.options):
+            return "CalculiX cannot change springs or layers after a nonlinear step"
         if self.deck.types[element] in WITHOUT_STIFFNESS or (card and card.name == "SPRING"):
             return None
         if card is None or not (materials := self.deck.materials_of(card)):
@@ -72,6 +80,7 @@ class Variants:
     def matrices(self, factors: Mapping[int, float], preloaded: bool = False) -> str:
         """The model with a factor on the stiffness of some elements, and a probe at every node."""
         lines: list[str] = []
+        changes: list[str] = []
         materials: dict[tuple[str, float], str] = {}
         for count, card in enumerate(self.deck.cards):
             by_factor: dict[float, list[int]] = {}
@@ -79,17 +88,23 @@ class Variants:
                 own = self.deck.sections[element] is card
                 by_factor.setdefault(factors.get(element, 1) if own else 1, []).append(element)
             with card.reading():
-                if set(by_factor) <= {1}:
+                if set(by_factor) <= {1} or self.deformed:
                     lines.append(self._clipped(card).text())
-                    continue
+                    by_factor.pop(1, None)
                 for n, (factor, elements) in enumerate(by_factor.items()):
                     name = f"HSBL_{count}_{n}"
                     lines += [f"*ELSET, ELSET={name}", *_in_rows(elements)]
-                    lines.append(self._section(card, name, factor, materials).text())
+                    section = self._section(card, name, factor, materials)
+                    if self.deformed:  # only once the loads have acted
+                        own_material = f"MATERIAL={section.options['MATERIAL']}"
+                        changes.append(f"*CHANGE SOLID SECTION, ELSET={name}, {own_material}")
+                    else:
+                        lines.append(section.text())
         for (material, factor), name in materials.items():
             lines.append(f"*MATERIAL, NAME={name}")
             lines += [_scaled_elastic(x, factor).text() for x in self.deck.materials[material]]
-        steps = self._steps("*FREQUENCY, SOLVER=MATRIXSTORAGE", preloaded)
+        procedure = "\n".join(["*FREQUENCY, SOLVER=MATRIXSTORAGE", *changes])
+        steps = self._steps(procedure, preloaded or self.deformed)
         return "\n".join([*lines, *self._probes(), *steps, ""])
 
     def _clipped(self, card: Card) -> Card:
@@ -117,7 +132,7 @@ class Variants:
             start = int("." not in rows[0][0])
             rows[start:] = [[_real(factor * number(x)), *rest] for x, *rest in rows[start:]]
         words = [f"{key}={value}" if value else key for key, value in options.items()]
-        return replace(card, line=",".join([f"*{card.name}", *words]), data=[*map(",".join, rows)])
+        return replace(Card.of(",".join([f"*{card.name}", *words])), data=[*map(",".join, rows)])
 
     def _probes(self) -> Iterator[str]:
         """Springs from each node to a new one, whose rows of K then say how that node moves.

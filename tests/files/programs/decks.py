@@ -128,6 +128,12 @@ def preloaded(factor=1.0):
     return strip(factor, "C3D8I", step=static + MODAL.replace("*STEP", "*STEP, PERTURBATION", 1))
 
 
+def sagging(factor=1.0):
+    """Its own weight turns its elements, which changes how their stiffness adds up."""
+    static = "*STEP, NLGEOM\n*STATIC\n*DLOAD\nALL, GRAV, 9.81, 0., 0., -1.\n*END STEP\n"
+    return strip(factor, "S4", step=static + MODAL.replace("*STEP", "*STEP, PERTURBATION", 1))
+
+
 def own_modes(text, folder):
     """ccx's frequencies in Hz, and for each node its motion as (mode, axis)."""
     (folder / "own.inp").write_text(text)

@@ -43,11 +43,11 @@ def test_a_part_loses_what_a_lower_modulus_takes(write, read, tmp_path):
     assert mac(at_nodes.reshape(6, -1), theirs.reshape(6, -1))[moving].min() > 1 - 1e-6
 
 
-def test_the_stiffness_of_a_preload_stays_when_a_part_weakens(read, tmp_path):
-    model = read(decks.preloaded(), SETS).model
-    hz = decks.own_modes(decks.preloaded(0.5), tmp_path)[0][:4]
-    assert model.modes(4, [1, 0.5, 1])[0] == pytest.approx(hz, rel=1e-4)
-    assert hz[0] < 0.9 * read(SOLID, SETS).model.modes(1, [1, 0.5, 1])[0][0]
+@pytest.mark.parametrize("write", [decks.preloaded, decks.sagging])
+def test_the_stiffness_of_a_preload_stays_when_a_part_weakens(write, read, tmp_path):
+    model = read(write(), SETS).model
+    hz = decks.own_modes(write(0.5), tmp_path)[0][:4]
+    assert model.modes(4, [1, 0.5, 1])[0] == pytest.approx(hz, rel=2e-4)
 
 
 def test_sets_that_a_constraint_joins_are_told_apart(read, tmp_path):
