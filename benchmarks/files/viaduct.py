@@ -25,7 +25,7 @@ SENSORS = {
 
 
 def deck(fineness=1, factors=None, scatter=0.0):
-    """`factors` scale the moduli of sets, and `scatter` is the log-sd of a further factor on each."""
+    """`factors` scale the moduli of sets, and `scatter` is the log-sd of one more factor."""
     nodes, sets = {}, {}
 
     def panel(name, corners, counts):

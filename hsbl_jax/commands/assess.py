@@ -1,5 +1,6 @@
 """`hsbl assess`"""
 
+from dataclasses import replace
 from json import dumps
 from pathlib import Path
 from typing import Any
@@ -44,6 +45,8 @@ def run(
         added_masses=opened.added_masses or None,
         tied=opened.tied,
     )
+    if opened.warnings:
+        result = replace(result, warnings=[*opened.warnings, *result.warnings])
     # A closed pipe must not cost the files, nor a full disk the printed answer.
     try:
         if csv:

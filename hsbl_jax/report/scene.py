@@ -21,7 +21,7 @@ from hsbl_jax.structure.survey import summarise
 # ColorBrewer's yellow to red darkens steadily, so it reads without colour vision, and in grey.
 RAMP = colormaps["YlOrRd"].resampled(256)(np.linspace(0.14, 1, 12))
 STRONG = 0.25  # a part above this share of the scale is drawn solid, and the rest let it show
-MOST_MODES = 12
+MOST_LABELS, MOST_MODES = 6, 12
 SWAY = 0.08  # the largest motion of a mode, as a share of the structure's size
 DOUBLE = 0.005  # modes this close in frequency have no axes of their own
 

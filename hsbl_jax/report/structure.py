@@ -15,10 +15,9 @@ from matplotlib.ticker import PercentFormatter
 from hsbl_jax.assessment import text
 from hsbl_jax.assessment.result import Assessment
 from hsbl_jax.report.figure import BLUE, GREY, GUIDE, RUST, WIDTH, Plot, largest, short
-from hsbl_jax.report.scene import RAMP, STRONG, Field, Mode, Scene, field
+from hsbl_jax.report.scene import MOST_LABELS, RAMP, STRONG, Field, Mode, Scene, field
 
 SCALE = LinearSegmentedColormap.from_list("damage", RAMP)
-MOST_LABELS = 6
 MOST_VECTORS = 400  # more pieces than this are a bitmap in an SVG or a PDF
 DPI = 160
 

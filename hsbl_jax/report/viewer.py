@@ -15,7 +15,7 @@ from plotly.offline import get_plotlyjs
 from hsbl_jax.assessment import text
 from hsbl_jax.assessment.result import Assessment
 from hsbl_jax.report.figure import BLUE, GUIDE, RUST
-from hsbl_jax.report.scene import RAMP, STRONG, Mode, Scene, field
+from hsbl_jax.report.scene import MOST_LABELS, RAMP, STRONG, Mode, Scene, field
 
 GRID = 10_000  # coordinates are whole numbers, of which this many span the structure
 
@@ -89,5 +89,6 @@ def _data(scene: Scene, modes: Sequence[Mode], result: Assessment, threshold: fl
         ],
         "ramp": [to_hex(colour) for colour in RAMP],
         "strong": STRONG,
+        "labels": MOST_LABELS,
         "colours": {"blue": BLUE, "rust": RUST, "grey": GUIDE},
     }

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,11 @@ import pytest
 
 from hsbl_jax import InputError
 from hsbl_jax.cli import main
+from hsbl_jax.commands import assess
 from hsbl_jax.files import Imported, load_study
 from tests.files.programs import decks
 from tests.files.programs.conftest import needs_ccx
+from tests.report.test_structure import made_up
 
 STORED = Path(__file__).parents[1] / "stored" / "model-1.npz"
 SENSORS = "name,node,x,y,z,direction,dx,dy,dz\ntip,38,,,,-z,,,\nmid é,,3.3,0.2,0.4,,0,1,1\n"
@@ -79,6 +82,7 @@ def test_a_deck_becomes_a_study_that_needs_no_program(hsbl, monkeypatch):
             ("a",),
             [],
         ),
+        ("import os\nos.chdir('..')", "", ("low", "high"), ["roof"]),
         ("if __name__ == '__main__':\n  groups, _ = build()", "", ("low", "high"), []),
     ],
 )
@@ -158,6 +162,16 @@ def test_a_model_of_format_1_opens_with_its_groups_and_geometry(tmp_path):
 def test_a_mistake_in_the_study_is_named(text, message, tmp_path):
     with pytest.raises(InputError, match=message):
         stored_study(text, tmp_path)
+
+
+def test_a_doubt_about_the_import_heads_every_assessment(hsbl, monkeypatch):
+    imported = replace(Imported.load(STORED), warnings=["The frequencies differ."])
+    imported.save("model.npz")
+    Path("a.csv").write_text("frequency_hz\n2.0\n")
+    Path("s.toml").write_text('model.imported = "model.npz"\nafter.modes = "a.csv"')
+    monkeypatch.setattr(assess, "assess", lambda *_, **__: made_up(imported.model, "storey 1"))
+    monkeypatch.setattr(assess, "keep_compilations", lambda: None)
+    assert "Warning: The frequencies differ." in hsbl("assess s.toml")[1]
 
 
 def test_a_saved_model_is_the_same_and_a_newer_or_damaged_one_is_refused(tmp_path):

@@ -158,6 +158,7 @@ def test_the_view_in_a_browser(wall, tmp_path):
         assert not still.is_visible()
         assert page.evaluate("document.documentElement.scrollWidth") <= 380
 
+        assert page.locator(".annotation-text").text_content() == MARKUP[:40]
         box = view.bounding_box()
         x, y = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
         for rise, name in ((0, MARKUP), (0.25, "top"), (-0.25, "low")):

@@ -6,7 +6,7 @@ ccx writes only whole matrices. A set whose moduli are made enormous is all that
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from itertools import count
+from itertools import count, takewhile
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -53,7 +53,7 @@ def from_calculix(
     path, say = Path(deck), progress or (lambda _: None)
     split, program = Split.of(by, pieces, substructures), find_ccx(ccx)
     say(f"Reading {path.name}")
-    read = Deck(read_cards(path, Log()))
+    read = _read(path, program)
     if not read.elements or not read.nodes:
         raise InputError(f"{path} has no *ELEMENT or no *NODE. Name the model's main .inp file.")
     variants = Variants(read)
@@ -83,6 +83,22 @@ def from_calculix(
         say("Checking the matrices")
         model, notes = split.model(runs.mass, parts, fixed, geometry, sets, found, groups)
     return compared(model, runs.ccx.name, own, [*variants.notes, *runs.notes, *notes], say)
+
+
+def _read(path: Path, program: str) -> Deck:
+    """A deck that cannot be read here is shown to ccx, whose own words may help more."""
+    cards = read_cards(path, Log())
+    try:
+        return Deck(cards)
+    except InputError as error:
+        model = [card.text() for card in takewhile(lambda card: card.name != "STEP", cards)]
+        with tempfile.TemporaryDirectory(prefix="hsbl-") as folder:
+            ccx = Ccx(program, Path(folder))
+            with suppress(Stopped):
+                ccx.modes("\n".join([*model, "*STEP", "*NO ANALYSIS", "*END STEP", ""]), ())
+        if ccx.messages("ERROR"):
+            raise InputError(f"{error} {ccx.refusal()}") from error
+        raise
 
 
 def _chosen(deck: Deck, substructures: Any) -> Sets:
@@ -118,8 +134,9 @@ class _Runs:
                 f"CalculiX runs this deck, but not with a spring at every node, which the import "
                 f"needs. {error}"
             ) from error
-        unread = [x for x in ccx.messages("WARNING") if "interpreted" in x or "recognized" in x]
-        self.notes = [f"CalculiX passed over some input: {message}" for message in unread[:5]]
+        quoted = (x.partition("Card image: ")[2] for x in ccx.messages("WARNING"))
+        unread = [card for card in quoted if card.startswith("*")]
+        self.notes = [f"CalculiX passed over all or part of {listing(unread)}."] * bool(unread)
         count = len(variants.deck.nodes)
         node, axis = np.array([label.split(".") for label in self.labels], int).reshape(-1, 2).T
         node -= variants.last_node + 1

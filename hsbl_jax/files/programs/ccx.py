@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -109,7 +110,9 @@ class Ccx:
             entries = re.sub(rb"(?<=\d)([+-]\d{3})", rb"E\1", entries)
         header = f"%%MatrixMarket matrix coordinate real general\n{size} {size} {count}\n"
         try:
-            upper = sp.csr_array(scipy.io.mmread(io.BytesIO(header.encode() + entries)))
+            # SciPy is changing the sparse type that this returns, and either will do.
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                upper = sp.csr_array(scipy.io.mmread(io.BytesIO(header.encode() + entries)))
         except ValueError as error:
             raise InputError(
                 f"CalculiX wrote a matrix that cannot be read ({error}). Check that the temporary "

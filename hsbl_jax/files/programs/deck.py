@@ -124,6 +124,12 @@ class Deck:
         starts = [n for n, card in enumerate(cards) if card.name == "STEP"]
         self.cards = cards[: starts[0]] if starts else cards
         self.steps = [cards[a:b] for a, b in zip(starts, [*starts[1:], None], strict=False)]
+        instances = [card for card in self.cards if card.name == "INSTANCE"]
+        for card in (x for n, x in enumerate(instances) if n or x.data):
+            raise InputError(
+                f"{card.origin}: CalculiX ignores *INSTANCE, so it would mix up or misplace the "
+                "parts. Write the deck without parts and assemblies."
+            )
         self.nodes: dict[int, list[float]] = {}
         self.elements: dict[int, Element] = {}
         self.types: dict[int, str] = {}

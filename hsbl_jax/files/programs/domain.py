@@ -57,7 +57,7 @@ class Domain:
             ops.wipeAnalysis()
             ops.constraints(*handler)
             ops.numberer("RCM")
-            ops.system("UmfPack")  # with rigid floors the default solver can take many minutes
+            ops.system("SuperLU")  # with rigid floors the default solver can take many minutes
             with suppress(*[ops.OpenSeesError] * (asked > 1)):
                 values = np.atleast_1d(ops.eigen(*solver, asked))
                 break

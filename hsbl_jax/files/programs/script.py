@@ -4,7 +4,7 @@ import inspect
 import sys
 import traceback
 from collections.abc import Mapping
-from contextlib import redirect_stdout
+from contextlib import chdir, redirect_stdout
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ class Script(NamedTuple):
 
     substructures: Mapping[str, Any] | None
     groups: Mapping[str, Any] | None
-    sensors: Mapping[str, Any] | None
+    sensors: Mapping[str, Any]
 
 
 def run_script(path: Path, variable: str | None = None) -> Script:
@@ -37,7 +37,7 @@ def run_script(path: Path, variable: str | None = None) -> Script:
     sys.path.insert(0, str(path.resolve().parent))
     ops.wipe()
     try:
-        with redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr), chdir(Path.cwd()):  # the script may change folders
             try:
                 exec(compile(source, str(path), "exec"), names)
             except SystemExit as stop:
@@ -70,4 +70,7 @@ def run_script(path: Path, variable: str | None = None) -> Script:
         raise InputError(f"{path} has no dict of element tags named {variable!r}. {hint}")
     variable = variable or next((name for name in USUAL_NAMES if name in tables), "")
     groups = tables.get("groups") if variable == "substructures" else None
-    return Script(tables.get(variable), groups, tables.get("sensors"))
+    sensors = tables.get("sensors", {})
+    # A script may have a dict of that name for its own ends.
+    pairs = all(isinstance(x, tuple | list) and len(x) == 2 for x in sensors.values())
+    return Script(tables.get(variable), groups, sensors if pairs else {})

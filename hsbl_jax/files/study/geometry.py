@@ -27,6 +27,11 @@ class DrawnLayout(Layout):
 class ImportedLayout(DrawnLayout):
     """A node of an imported model may move with any mixture of its DOFs."""
 
+    def __init__(self, imported: Imported):
+        assert imported.model.geometry is not None
+        super().__init__(Layout(imported.model.dofs), imported.model.geometry)
+        self.warnings = imported.warnings
+
     @cached_property
     def _strongest(self) -> np.ndarray:
         """For each DOF, the row of the motion that is most nearly that DOF alone; or -1."""
@@ -57,8 +62,7 @@ def read_imported(section: Section, log: Log) -> tuple[StructuralModel, Layout]:
     imported = Imported.load(path)
     for sentence in (*imported.warnings, *imported.notes):
         log.note(f"From the import of {path.name}: {sentence}")
-    assert imported.model.geometry is not None
-    return imported.model, ImportedLayout(Layout(imported.model.dofs), imported.model.geometry)
+    return imported.model, ImportedLayout(imported)
 
 
 def read_geometry(

@@ -6,6 +6,7 @@ from pathlib import Path
 import scipy.sparse as sp
 
 from hsbl_jax.files.reading import Log, PathLike, about
+from hsbl_jax.files.study.geometry import ImportedLayout
 from hsbl_jax.files.study.model import read_added_masses, read_model
 from hsbl_jax.files.study.section import Section, read_sections
 from hsbl_jax.files.study.sensors import read_sensors
@@ -36,6 +37,7 @@ class Study:
     threshold: float
     inputs: dict[Path, str]  # the SHA-256 of each file that was read
     notes: list[str]  # what was assumed while reading
+    warnings: tuple[str, ...] = ()  # why an imported model may be wrong
 
 
 def load_study(path: PathLike) -> Study:
@@ -85,6 +87,7 @@ def load_study(path: PathLike) -> Study:
         threshold=threshold,
         inputs=log.inputs,
         notes=log.notes,
+        warnings=tuple(layout.warnings) if isinstance(layout, ImportedLayout) else (),
     )
 
 

@@ -108,6 +108,20 @@
     ];
   }
 
+  // The pointer finds the nearest surface, so a damaged part behind others carries its name.
+  function labels() {
+    const field = scene.fields[choice.selectedIndex];
+    const ranked = [...(field?.shares.entries() ?? [])].filter(([, share]) => share > scene.strong);
+    return ranked.sort((a, b) => b[1] - a[1]).slice(0, scene.labels).flatMap(([part], place) => {
+      const pieces = [...scene.faces, ...scene.members, ...scene.dots].filter(([own]) => own === part);
+      if (!pieces.length) return [];
+      const nodes = pieces[pieces.length >> 1].slice(1);
+      const [x, y, z] = nodes.reduce((sum, node) => plus(sum, scene.points[node], 1 / nodes.length), [0, 0, 0]);
+      const text = scene.parts[part].split("\n")[0].slice(0, 40).replace(/[&<>]/g, (c) => `&#${c.charCodeAt(0)};`);
+      return [{ x, y, z, text, ax: place % 2 ? 50 : -50, ay: -60 - 22 * (place >> 1), arrowhead: 0, arrowwidth: 1, bgcolor: "#fff" }];
+    });
+  }
+
   // One box holds every view, so that the structure keeps its place and its proportions.
   const everything = [...scene.points, ...scene.sensors.points];
   const half = AXES.map((i) => everything.reduce((most, p) => Math.max(most, Math.abs(p[i])), 0));
@@ -129,7 +143,10 @@
     responsive: true, displaylogo: false, scrollZoom: false, displayModeBar: true,
     modeBarButtons: [["tableRotation", "pan3d", "zoom3d", "resetCameraLastSave3d"]],
   };
-  const draw = () => Plotly.react(view, traces().filter((trace) => trace.x.length), layout, config);
+  const draw = () => {
+    layout.scene.annotations = labels();
+    return Plotly.react(view, traces().filter((trace) => trace.x.length), layout, config);
+  };
   try {
     await draw();
   } catch (error) {

@@ -201,7 +201,7 @@ def own_modes(count, sensors=(), handler=("Transformation",)):
     ops.wipeAnalysis()
     ops.constraints(*handler)
     ops.numberer("RCM")
-    ops.system("UmfPack")
+    ops.system("SuperLU")
     small = len(ops.getNodeTags()) < 20
     values = np.array(ops.eigen(*["-fullGenLapack"] * small, count))
     shapes = [[ops.nodeEigenvector(n, mode + 1, x) for n, x in sensors] for mode in range(count)]

@@ -115,12 +115,13 @@ RUBBER = SOLID.replace("*STEP", HYPER + "*SOLID SECTION, ELSET=WEAK, MATERIAL=R\
         (SOLID.replace("ROOT, 1", "BASE, 1"), SETS, r"refused.*\*ERROR.*BASE"),
         (SOLID.replace("*DENSITY\n2500.\n", ""), SETS, r"refused.*\*ERROR.*density"),
         (decks.strip(1, "B31").replace("RECT", "I"), SETS, r"refused.*\*ERROR.*SECTION"),
-        (SOLID.replace("C3D8I", "C3D27"), SETS, r"line \d+: elements of type C3D27"),
+        (SOLID.replace("C3D8I", "C3D27"), SETS, r"line \d+: elements of type C3D27.*\*ERROR"),
         (SOLID.replace("\n3, ", "\n3, x", 1), SETS, r"line 1: the card '\*NODE"),
         (RUBBER, SETS, r"Element 5 of 'WEAK', a C3D8I, cannot be split off: its material R"),
         (decks.constrained(), ["TANK"], "No mode can show a loss in 'TANK'"),
         ("*INCLUDE, INPUT=model.inp", SETS, "includes itself"),
         ("*INCLUDE, INPUT=mesh.inp", SETS, r"mesh\.inp does not exist"),
+        ("*INSTANCE, NAME=A\n*INSTANCE, NAME=B\n" + SOLID, SETS, "line 2: CalculiX ignores"),
         ("*HEADING\nA title", SETS, r"no \*ELEMENT"),
     ],
     ids=lambda x: x if isinstance(x, str) and len(x) < 60 else "",
@@ -134,6 +135,10 @@ def test_what_cannot_be_split_may_stay_in_the_rest(read):
     imported = read(RUBBER, by="length", pieces=3)
     assert imported.model.names == ("piece 1", "piece 3")
     assert "5, 6, 7, 8 are in no substructure" in imported.notes[0]
+
+
+def test_a_card_that_ccx_passes_over_is_named(read):
+    assert "*NGEN" in read(SOLID.replace("*BOUNDARY", "*NGEN\n1, 3\n*BOUNDARY"), SETS).summary()
 
 
 def test_a_split_that_is_wrong_is_refused(read, monkeypatch):
