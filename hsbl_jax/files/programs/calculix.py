@@ -28,6 +28,8 @@ from hsbl_jax.structure.geometry import Geometry
 
 ENORMOUS = 1e30
 ROUND_OFF = 1e-11  # of the diagonal; ccx writes 14 digits
+AS_PREDICTED = 1e-7
+AS_STRAINED = 5e-3  # before it yields, a *PLASTIC material is elastic to within its strain
 
 
 def from_calculix(
@@ -232,7 +234,8 @@ class _Runs:
             factors |= dict.fromkeys(members, factor)
             predicted = predicted + factor * parts[name]
         miss = sp.csr_array(self._stiffness(factors) - predicted)
-        miss.data = 1.0 * (abs(miss.data) > 1e4 * self._round_off(miss))
+        allowed = (AS_STRAINED if self.variants.deformed else AS_PREDICTED) / ROUND_OFF
+        miss.data = 1.0 * (abs(miss.data) > allowed * self._round_off(miss))
         if len(wrong := np.flatnonzero(miss.sum(1))):
             nodes = {int(self.labels[row].split(".")[0]) for row in self.dofs[wrong]}
             near = [x for x, element in elements.items() if nodes.intersection(element.nodes)]
@@ -240,7 +243,8 @@ class _Runs:
             raise InputError(
                 f"The model cannot be split: its stiffness is not proportional to the moduli"
                 f"{f' near element {near[0]}' if near else ''}, among elements of type "
-                f"{listing(kinds)}. Give them another type, or an *ELASTIC material."
+                f"{listing(kinds)}. Give them another type, or an *ELASTIC material that "
+                "has not yielded."
             )
 
 

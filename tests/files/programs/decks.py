@@ -131,7 +131,8 @@ def preloaded(factor=1.0):
 def sagging(factor=1.0):
     """Its own weight turns its elements, which changes how their stiffness adds up."""
     static = "*STEP, NLGEOM\n*STATIC\n*DLOAD\nALL, GRAV, 9.81, 0., 0., -1.\n*END STEP\n"
-    return strip(factor, "S4", step=static + MODAL.replace("*STEP", "*STEP, PERTURBATION", 1))
+    text = strip(factor, "S4", step=static + MODAL.replace("*STEP", "*STEP, PERTURBATION", 1))
+    return text.replace("*DENSITY", "*PLASTIC\n3e9, 0.\n*DENSITY")  # it does not yield
 
 
 def own_modes(text, folder):
