@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from hsbl_jax.assessment.calibration import calibrate
     from hsbl_jax.assessment.detection import detectability
     from hsbl_jax.assessment.result import Assessment
+    from hsbl_jax.collapsed.modal_likelihood import ModalLikelihood
+    from hsbl_jax.collapsed.priors import Priors
     from hsbl_jax.errors import InputError
     from hsbl_jax.kernels.collapsed import CollapsedGibbs
     from hsbl_jax.kernels.paper import GaussianGibbs, StudentTGibbs
@@ -24,6 +26,8 @@ __all__ = [
     "GaussianGibbs",
     "InputError",
     "ModalData",
+    "ModalLikelihood",
+    "Priors",
     "StructuralModel",
     "StudentTGibbs",
     "Tracker",
@@ -41,6 +45,8 @@ _HOMES = {
     "GaussianGibbs": "kernels.paper",
     "InputError": "errors",
     "ModalData": "structure.modal_data",
+    "ModalLikelihood": "collapsed.modal_likelihood",
+    "Priors": "collapsed.priors",
     "StructuralModel": "structure.model",
     "StudentTGibbs": "kernels.paper",
     "Tracker": "tracking.tracker",

@@ -105,6 +105,11 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     "--ccx": _file("CalculiX, unless it is on the PATH", metavar="PROGRAM"),
     "--output": _file("the file to write (default: beside the input, and named after it)"),
     "--state": _file("resume from this file if it exists, and save to it"),
+    "--fail-on": dict(
+        type=str.lower,
+        choices=("damaged", "unclear"),
+        help=f"exit with {Status.VERDICT} where the verdict is this, or worse",
+    ),
     "--threshold": dict(
         type=_threshold,
         metavar="FRACTION",
@@ -145,9 +150,12 @@ _COMMANDS = {
     ),
     "assess": (
         "find what lost stiffness between [before] and [after]",
-        "study --json --report --csv --netcdf --vtk --threshold --method --seed",
+        "study --json --report --csv --netcdf --vtk --threshold --method --seed --fail-on",
     ),
-    "track": ("follow the losses through [[surveys]]", "study --state --json --report --csv"),
+    "track": (
+        "follow the losses through [[surveys]]",
+        "study --state --json --report --csv --fail-on",
+    ),
     "detect": ("show the smallest losses that the sensors would find", "study"),
 }
 _MODULES = {"import": "import_model"}  # a keyword cannot name a module
@@ -159,7 +167,8 @@ def _parser() -> argparse.ArgumentParser:
         description="Which parts of a structure lost stiffness, how much, and how sure that is.",
         epilog="Start with `hsbl demo`, `hsbl init` or `hsbl import`. Exit status: "
         f"{Status.SUCCESS} success, {Status.BAD_INPUT} bad input, "
-        f"{Status.NOT_CONVERGED} no convergence.",
+        f"{Status.NOT_CONVERGED} no convergence, "
+        f"{Status.VERDICT} a verdict of --fail-on.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"hsbl {__version__}")

@@ -16,3 +16,8 @@ def suggest(word: object, choices: Iterable[str]) -> str:
         return f"Did you mean {nearest[0]!r}?"
     more = ", ..." if len(choices) > 20 else ""
     return f"The choices are {', '.join(map(repr, choices[:20]))}{more}."
+
+
+def require_type(value: object, kind: type, name: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} is a {type(value).__name__}. Pass a {kind.__name__}.")

@@ -4,18 +4,15 @@ import numpy as np
 
 import hsbl_jax as hsbl
 from benchmarks.assessment import families
-from hsbl_jax.assessment.assess import Surveyed
-from hsbl_jax.assessment.checks import unexplained
-from hsbl_jax.kernels.sampling import numerics
+from hsbl_jax.assessment.checks import DISTRUST
 
 SEEDS = range(320, 332)
 
 
 def check(model, before, after):
-    """The warning, which needs no sampling."""
-    with numerics():
-        monitoring = hsbl.CollapsedGibbs(model, baseline=Surveyed(before, ())).monitor(after)
-        return "".join(unexplained(monitoring, before, after))
+    """The warning, which needs no long chains."""
+    result = hsbl.assess(model, before, after, num_samples=20, max_samples=20)
+    return "".join(warning for warning in result.warnings if DISTRUST in warning)
 
 
 def main():

@@ -7,12 +7,12 @@ import numpy as np
 import scipy.io
 
 import hsbl_jax as hsbl
-from hsbl_jax.collapsed.density.likelihood import baseline_model
-from hsbl_jax.collapsed.search.baseline_fit import fitted_modes
-from hsbl_jax.collapsed.setup import Stage, make_problem
+from hsbl_jax.collapsed.prepare import fit
+from hsbl_jax.collapsed.search.baseline_fit import about, fitted_modes
+from hsbl_jax.collapsed.setup import observe
+from hsbl_jax.core.compiling import numerics
 from hsbl_jax.examples import simulate_survey
-from hsbl_jax.kernels.sampling import numerics
-from hsbl_jax.structure.pairing import compare_modes
+from hsbl_jax.structure.pairing import compare_modes, pair
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 
@@ -47,15 +47,18 @@ def footbridge():
     print("| Mode left out | Off, by θ | MAC | Off, by θ and Ĝ | MAC |\n" + "| --- " * 5 + "|")
     for mode in every:
         with numerics():
-            others = hsbl.CollapsedGibbs(model).calibrate(survey(np.delete(every, mode)))
-            layout, anchor = others.layout, others.anchor
-            problem = make_problem(layout, Stage.of(survey(every)))
-            response = baseline_model(problem, anchor.log_stiffness, anchor.error).response
-            fits = (
-                compare_modes(model, survey(every), np.exp(np.asarray(anchor.log_stiffness))),
-                fitted_modes(layout, survey(every), anchor._replace(response=response)),
+            others = pair(model, survey(np.delete(every, mode)))
+            layout, fitted, _ = fit(hsbl.CollapsedGibbs(model).setting, others)
+            anchor, whole = fitted.rivals[0].anchor, baseline.survey
+            problem = fitted.problem._replace(survey=observe(layout, whole))
+            predicted = fitted._replace(
+                survey=whole, rivals=[about(problem, *anchor[:2])], spurious=every < 0
             )
-        cells = (f"{fit.hz[mode] / hz[mode] - 1:+.1%} | {fit.mac[mode]:.3f}" for fit in fits)
+            fits = (
+                compare_modes(model, whole, np.exp(anchor.log_stiffness[: len(model.names)])),
+                fitted_modes(layout, predicted),
+            )
+        cells = (f"{x.hz[mode] / hz[mode] - 1:+.1%} | {x.mac[mode]:.3f}" for x in fits)
         print(f"| {mode + 1} | {' | '.join(cells)} |", flush=True)
 
 

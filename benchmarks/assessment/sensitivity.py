@@ -8,8 +8,7 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import least_squares, linear_sum_assignment, lsq_linear
 
-from hsbl_jax.structure.memo import remember
-from hsbl_jax.structure.pairing import pairing_cost
+from hsbl_jax.structure.matching import pairing_cost
 from hsbl_jax.structure.survey import summarise
 
 
@@ -60,7 +59,6 @@ def _solve(function, start, **options):
     ).x
 
 
-@remember(1)
 def _calibrated(model, before):
     residual, count = Residual(model, before), len(model.names)
 
@@ -76,7 +74,9 @@ def _calibrated(model, before):
 
 def _change(model, before, after):
     """The weighted residual and Jacobian as a function of (weather, δ)."""
-    old, log_stiffness, offset = _calibrated(model, before)
+    old, log_stiffness, offset = model.kept.get(
+        "least squares", before.fingerprint, lambda: _calibrated(model, before)
+    )
     new = Residual(model, after)
     offset = offset.copy()
     offset[:, 1:] *= np.sign((old.survey.shapes * new.survey.shapes).sum(1))[:, None]

@@ -6,22 +6,26 @@ Run `python -m benchmarks.collapsed.exactness`. All surveys are simulated, from 
 import numpy as np
 
 from benchmarks.collapsed import mutants, references, small_problem
-from hsbl_jax.collapsed.moves.monitoring import LOCAL
-from hsbl_jax.kernels.sampling import numerics
+from hsbl_jax.collapsed.moves.monitoring import JUMP
+from hsbl_jax.collapsed.prepare import monitoring_chain
+from hsbl_jax.core.compiling import numerics
 
 SWEEPS = 300
 MODEL_ERRORS = (0.02, 0.1, 0.25)
 
 
 def mutations(trials: list) -> None:
-    before, after = small_problem.doubtful_surveys()
-    monitoring = small_problem.monitoring_posterior(before, after)
-    calibration = small_problem.calibration_posterior(before)
-    exact, nuts = references.enumerate_sets(monitoring), references.calibration_nuts(calibration)
-    print(f"| Term left out | Enumeration | NUTS | Ranks of {len(trials)} truths |")
+    question = small_problem.open_question()
+    monitoring = monitoring_chain(question).posterior
+    calibration = small_problem.calibration_posterior(small_problem.doubtful_surveys()[0])
+    exact, nuts = (
+        references.weigh_the_prior(question.comparison),
+        references.calibration_nuts(calibration),
+    )
+    print(f"| Term left out | Weighted prior | NUTS | Ranks of {len(trials)} truths |")
     print("| --- | ---: | ---: | ---: |")
     for term in (None, *mutants.MONITORING_TERMS):
-        how = {"without": term, "only": mutants.MOVE_OF_TERM.get(term, LOCAL)}
+        how = {"without": term, "only": mutants.MOVE_OF_TERM.get(term, JUMP)}
         sets = references.monitoring_chain(monitoring, SWEEPS, **how).p_value(exact)
         fitted = "no such term"
         if term in (None, *mutants.CALIBRATION_TERMS):

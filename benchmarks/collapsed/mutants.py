@@ -10,20 +10,36 @@ import jax.numpy as jnp
 import numpy as np
 
 from hsbl_jax.collapsed.moves import calibration, monitoring
-from hsbl_jax.collapsed.moves.monitoring import JUMP, LEVELS, LOCAL, MOVES
+from hsbl_jax.collapsed.moves.monitoring import JUMP, MOVES, SWAP, WALK
 from hsbl_jax.core.compiling import quick_jit
 from hsbl_jax.kernels import adapter
 
 CHAINS, CHUNK = 32, 25
-# The move that best exposes each term. The levels move beside either.
+# The move that best exposes each term. The walk is made beside either.
 MOVE_OF_TERM = {
     "prior": JUMP,
     "jump_mixture": JUMP,
-    "local_proposal": LOCAL,
-    "toggle_choice": LOCAL,
+    "local_proposal": SWAP,
+    "swap_choice": SWAP,
     "level_proposal": JUMP,
 }
-MONITORING_TERMS = ("prior", *monitoring.Hastings._fields)
+# Terms of the density, each left out by a change of its arrays.
+DENSITY_TERMS = {
+    "kind_of_event": lambda d: d._replace(
+        events=d.events._replace(log_chance=0 * d.events.log_chance)
+    ),
+    "number_of_sites": lambda d: d._replace(events=d.events._replace(log_set=0 * d.events.log_set)),
+    "censored_field": lambda d: d._replace(
+        events=d.events._replace(censored=0 * d.events.censored)
+    ),
+    "spurious_mode": lambda d: d._replace(log_spurious=0 * d.log_spurious),
+    "unusual_levels": lambda d: d._replace(
+        problem=d.problem._replace(
+            levels=d.problem.levels._replace(log_weight=0 * d.problem.levels.log_weight)
+        )
+    ),
+}
+MONITORING_TERMS = ("prior", *monitoring.Hastings._fields, *DENSITY_TERMS)
 CALIBRATION_TERMS = ("prior", *calibration.Hastings._fields)
 
 
@@ -35,24 +51,15 @@ class _Monitoring(monitoring.MonitoringPosterior):
     dropped: dict[str, jax.Array]
     kinds: jax.Array  # the move that is made in place of each
 
-    @property
-    def _stressed(self):
-        return self.kinds[JUMP] == self.kinds[LOCAL]
-
-    def _first_toggle(self, change):
-        chance = super()._first_toggle(change) ** jnp.where(self._stressed, 3, 1)
-        return chance / chance.sum()
-
-    def _toggle(self, uniform, change):
-        return super()._toggle(uniform.at[2].multiply(~self._stressed), change)
-
     def evaluate(self, position):
         point = super().evaluate(position)
-        prior = self.dropped["prior"] * self.problem.sites.log_prior(position.change)
-        return point._replace(log_density=point.log_density - prior)
+        prior = self.density.events.kind(position.kind).log_prior(position.change)
+        return point._replace(
+            log_density=point.log_density - jnp.where(self.dropped["prior"], prior, 0)
+        )
 
-    def move(self, random, kind, point):
-        return super().move(random, self.kinds[kind], point)
+    def move(self, random, kind, *rest):
+        return super().move(random, self.kinds[kind], *rest)
 
     def correction(self, terms):
         return super().correction(_masked(terms, self.dropped))
@@ -74,24 +81,23 @@ class _Calibration(calibration.CalibrationPosterior):
 
 
 def _uneven(posterior):
-    """Jumps whose levels spread too little or too far, and one partner for every swap."""
-    jumps, walks = posterior.jumps, posterior.walks
+    """Jumps whose levels spread too little or too far, and whose rows are equally likely."""
+    jumps = posterior.jumps
     odd = np.arange(len(jumps.log_weight))[:, None] % 2
     levels = jumps.levels._replace(width=jumps.levels.width * np.where(odd, 0.8, 1.2))
-    affinity = 0.05 * walks.affinity + 0.95 * np.eye(len(walks.affinity))[2]
     return replace(
-        posterior.with_every_move(),
-        jumps=jumps._replace(levels=levels),
-        walks=walks._replace(affinity=affinity),
+        posterior, jumps=jumps._replace(levels=levels, log_weight=0.5 * jumps.log_weight)
     )
 
 
 def _mutant(posterior, without, only):
     kind = _Monitoring if isinstance(posterior, monitoring.MonitoringPosterior) else _Calibration
+    if without in DENSITY_TERMS:
+        posterior = replace(posterior, density=DENSITY_TERMS[without](posterior.density))
     mutant = kind(
         *(getattr(posterior, field.name) for field in fields(posterior)),
         {name: np.array(name == without) for name in MOVE_OF_TERM},
-        np.array([move if only is None or move == LEVELS else only for move in MOVES]),
+        np.array([move if only is None or move == WALK else only for move in MOVES]),
     )
     return jax.device_put(mutant)
 
@@ -99,7 +105,7 @@ def _mutant(posterior, without, only):
 @quick_jit
 def _chunk(state):
     def sweep(state, _):
-        state = adapter.step(state)
+        state = adapter.step(state, extended=True)
         return state, state.z
 
     return jax.lax.scan(sweep, state, length=CHUNK)
@@ -108,9 +114,10 @@ def _chunk(state):
 def run_chains(posterior, sweeps, without=None, only=None, seed=0, warmup=2 * CHUNK):
     """Draws as (chain, draw, ...).
 
-    With `only`, all moves warm the chain up, and then JUMP or LOCAL is made in place of both, so
+    With `only`, all moves warm the chain up, and then JUMP or SWAP is made in place of both, so
     that neither can cover for the other. The monitoring proposals are also made lopsided, which an
-    exact chain does not mind: the fitted ones are so even that some terms nearly cancel.
+    exact chain does not mind: the fitted ones are so even that some terms nearly cancel. A swap
+    never changes the kind of event, so each chain then keeps the one that the warm-up gave it.
     """
     if only is not None and isinstance(posterior, monitoring.MonitoringPosterior):
         posterior = _uneven(posterior)

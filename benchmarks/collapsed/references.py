@@ -1,24 +1,26 @@
 """Three checks of the default method's chains that use none of their proposals."""
 
-from itertools import product
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from numpyro.infer import MCMC, NUTS
 from scipy import stats
-from scipy.special import logsumexp, softmax
+from scipy.special import logit, logsumexp
 
 from benchmarks.collapsed import small_problem
 from benchmarks.collapsed.mutants import CHUNK, run_chains
+from benchmarks.collapsed.small_problem import PARTS
 from hsbl_jax import InputError
-from hsbl_jax.collapsed.density.priors import Levels
-from hsbl_jax.collapsed.moves.jump import Position
+from hsbl_jax.collapsed.density.events import draw_events
+from hsbl_jax.collapsed.density.levels import Levels
+from hsbl_jax.collapsed.density.likelihood import Change, monitoring_model, whiten
 from hsbl_jax.core.compiling import quick_jit
 
 FALSE_ALARM = 1e-3  # the chance that a sound chain fails one check
-BATCH = 500
-SETS = np.array(list(product([False, True], repeat=small_problem.PARTS)))
+BATCH = 2500
+SPURIOUS_SHARE = 0.1  # of the modes in the draws that are weighted
 
 
 class Estimate(NamedTuple):
@@ -48,69 +50,76 @@ def _log_levels(draws: dict) -> np.ndarray:
     return np.log(np.stack([draws[name] for name in Levels._fields if name in draws], -1))
 
 
-def _monitoring_statistics(posterior, change: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Which set, how many parts, and two moments of each size and level."""
-    changed = change[..., 1:] != 0
-    in_set = (changed[..., None, :] == SETS).all(-1)
-    levels = (levels - np.array(posterior.problem.level_mean)) / posterior.problem.level_sd
-    sizes = np.tanh(change / np.abs(posterior.problem.sites.scale[:, 0]) / 2)  # no long tails
-    pooled = np.stack([changed.sum(-1), (levels**2).sum(-1)], -1)
-    return np.concatenate([in_set, pooled, _moments(sizes), _moments(levels)], -1)
+def _monitoring_statistics(prior, change, widespread, levels: np.ndarray) -> np.ndarray:
+    """The kind of event, which sites and modes, how many, and two moments of each size and level."""
+    sizes = np.concatenate(
+        [change.weather[..., None] / 0.03, change.damage / 0.25, change.shifts / 0.1], -1
+    )
+    on = sizes[..., 1:] != 0
+    levels = (levels - np.array(prior.mean)[:, 0]) / np.array(prior.sd)[:, 0]
+    pooled = [
+        widespread,
+        widespread * on[..., :3].sum(-1),
+        on.sum(-1),
+        on[..., 0] & on[..., 1],
+        (levels**2).sum(-1),
+    ]
+    # The sizes are bounded, since they have long tails.
+    moments = _moments(np.tanh(sizes / 2)), _moments(levels)
+    return np.concatenate([np.stack(pooled, -1), on, change.spurious, *moments], -1)
 
 
 def monitoring_chain(posterior, sweeps: int, **options) -> Estimate:
     draws = run_chains(posterior, sweeps, **options)
-    change = np.concatenate([draws["weather"][..., None], np.log1p(-draws["loss"])], -1)
-    found = Estimate.of(_monitoring_statistics(posterior, change, _log_levels(draws)).mean(1))
-    # A rare set may show no scatter at all, though its share is known only to a few visits.
-    found.error[: len(SETS)] += 3 / draws["weather"].size
-    return found
+    damage = np.log1p(-draws["apparent_loss"])
+    change = Change(draws["weather"], damage, None, draws["mode_shift"], draws["spurious"])
+    prior = posterior.density.problem.levels
+    return Estimate.of(
+        _monitoring_statistics(prior, change, draws["widespread"], _log_levels(draws)).mean(1)
+    )
 
 
 @quick_jit
-def _log_density(posterior, change, levels):
-    return jax.vmap(lambda *at: posterior.evaluate(Position(0, *at)).log_density)(change, levels)
+def _log_likelihood(density, change, uneven, levels):
+    def one(change, uneven, levels):
+        linear = monitoring_model(density.problem, density.anchor(0), change, uneven)
+        linear = linear._replace(design=linear.design[:, :0], as_built=linear.as_built[:, :0])
+        return whiten(linear, linear.covariance(levels)).log_likelihood
+
+    return jax.vmap(one)(change, uneven, levels)
 
 
-def enumerate_sets(posterior, rounds: int = 24) -> Estimate:
-    """Every set of parts, each integrated by importance sampling from an adapted Student's t."""
-    assert not np.any(posterior.jumps.anchor), "rival fits would need a sum of their own"
-    rng, problem = np.random.default_rng(0), posterior.problem
-    sites = 1 + small_problem.PARTS
-
-    def weigh(free, mean, covariance):
-        proposal = stats.multivariate_t(mean, covariance, df=8, seed=rng)
-        points = np.zeros((BATCH, len(free)))
-        points[:, free] = proposal.rvs(BATCH)
-        density = _log_density(posterior, points[:, :sites], points[:, sites:])
-        return points, np.array(density) - proposal.logpdf(points[:, free])
-
-    weighed = []
-    for changed in SETS:
-        free = np.concatenate([[True], changed, np.ones(len(problem.level_mean), bool)])
-        mean = np.concatenate([np.zeros(sites), problem.level_mean])[free]
-        covariance = np.diag(np.concatenate([np.full(sites, 0.15), problem.level_sd])[free] ** 2)
-        for power in (0.3, 0.6, 0.8, 1):
-            batches = [weigh(free, mean, covariance) for _ in range(3)]
-            points, log_weight = map(np.concatenate, zip(*batches, strict=True))
-            weight = softmax(power * log_weight)
-            mean, covariance = weight @ points[:, free], np.cov(points[:, free].T, aweights=weight)
-        weighed.append([weigh(free, mean, covariance) for _ in range(rounds)])
-    points, log_weight = (
-        np.concatenate([[batch[part] for batch in batches] for batches in weighed], 1)
-        for part in (0, 1)
+def weigh_the_prior(comparison, rounds: int = 40) -> Estimate:
+    """Draws from the prior, weighted by the likelihood. This uses no proposal, no search, and not
+    the prior's density either, so it also holds that density to the way the prior is drawn."""
+    assert len(comparison.rivals) == 1, "rival fits would need a sum of their own"
+    rng, density, prior = np.random.default_rng(0), comparison.density, comparison.levels
+    count = rounds * BATCH
+    kinds, values = draw_events(comparison.events, rng, count)
+    change = density.split(values, rng.random((count, small_problem.MODES)) < SPURIOUS_SHARE)
+    usual = Levels(*zip(np.exp(prior.mean[:, 0]), prior.sd[:, 0], strict=True))
+    levels = np.log(small_problem.draw_levels(rng, count, usual))
+    batches = jax.tree.map(
+        lambda x: x.reshape(rounds, BATCH, *x.shape[1:]), (change, kinds == 0, levels)
     )
+    log_weight = np.array(
+        [_log_likelihood(density, *jax.tree.map(itemgetter(k), batches)) for k in range(rounds)]
+    )
+    odds = np.array(density.log_spurious) - logit(SPURIOUS_SHARE)
+    log_weight += (change.spurious @ odds).reshape(rounds, BATCH)
     weight = rounds * np.exp(log_weight - logsumexp(log_weight))[..., None]
-    values = _monitoring_statistics(posterior, points[..., :sites], points[..., sites:])
-    mean = (weight * values).sum(1).mean(0)
+    found = _monitoring_statistics(prior, change, kinds > 0, levels).reshape(rounds, BATCH, -1)
+    mean = (weight * found).sum(1).mean(0)
     # Centring lets each round's error hold that of the normalising constant too.
-    return Estimate.of(mean + (weight * (values - mean)).sum(1))
+    return Estimate.of(mean + (weight * (found - mean)).sum(1))
 
 
 def _calibration_statistics(posterior, log_stiffness: np.ndarray, levels: np.ndarray) -> np.ndarray:
     fit = jax.tree.map(lambda stacked: np.array(stacked[0]), posterior.fits)
     z = log_stiffness @ np.linalg.pinv(posterior.problem.as_built).T
-    levels = (levels - np.array(posterior.problem.level_mean)) / posterior.problem.level_sd
+    levels = (levels - np.array(posterior.problem.levels.mean)[:, 0]) / np.array(
+        posterior.problem.levels.sd
+    )[:, 0]
     # Bounded, because θ_u has heavy tails where the model error may be large.
     return _moments(np.concatenate([np.tanh((z - fit.mean) @ fit.factor / 2), levels], -1))
 
@@ -158,13 +167,19 @@ def ranks(trials: list, without: str | None = None) -> dict[str, np.ndarray]:
     """
     rng, rows = np.random.default_rng(0), []
     for seed, (truth, posterior) in enumerate(trials):
-        draws = run_chains(posterior, CHUNK, without, seed=seed, warmup=0)
-        loss, true_loss = draws["loss"][:, -1], -np.expm1(truth.change[1:])
+        draws = run_chains(posterior, CHUNK, without, seed=seed, warmup=CHUNK)
+        last = {
+            name: values[:, -1, :PARTS] if values.ndim > 2 else values[:, -1:]
+            for name, values in draws.items()
+        }
+        loss = last["loss"]
         pairs = {
-            "loss": (loss, true_loss),
-            "count": ((loss != 0).sum(1, keepdims=True), np.count_nonzero(true_loss)),
-            "weather": (draws["weather"][:, -1:], truth.change[0]),
-            "as built": (draws["stiffness"][:, -1] / (1 - loss), np.exp(truth.log_stiffness)),
+            "loss": (loss, truth.loss),
+            "count": ((loss != 0).sum(1, keepdims=True), np.count_nonzero(truth.loss)),
+            "weather": (last["weather"], truth.change.weather),
+            "as built": (last["stiffness"] / (1 - loss), np.exp(truth.log_stiffness)),
+            "widespread": (last["widespread"], truth.widespread),
+            "shifts": (last["mode_shift"], truth.change.shifts),
         }
         rows.append({name: _rank(rng, *pair) for name, pair in pairs.items()})
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from hsbl_jax.collapsed.density.priors import WEATHER_SD
 from numpyro.infer import NUTS
 
 from hsbl_jax.collapsed.density.likelihood import Anchor, Problem, monitoring_model, whiten
-from hsbl_jax.collapsed.density.priors import WEATHER_SD
 from hsbl_jax.collapsed.prepare import Monitoring
 from hsbl_jax.core.compiling import quick_jit
 

@@ -12,6 +12,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import xarray
+from hsbl_jax.collapsed.density.priors import Levels
 
 import hsbl_jax as hsbl
 from benchmarks.assessment import families
@@ -19,7 +20,6 @@ from benchmarks.assessment.sensitivity import least_squares_loss
 from benchmarks.collapsed import rival_samplers
 from benchmarks.timing import best_time, keep_cores
 from hsbl_jax.assessment.assess import Surveyed
-from hsbl_jax.collapsed.density.priors import Levels
 from hsbl_jax.core.interface import Posterior
 from hsbl_jax.examples import paper_study
 from hsbl_jax.kernels.convergence import Draws, arviz

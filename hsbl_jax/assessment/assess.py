@@ -1,27 +1,31 @@
 """`assess`: the loss between two surveys."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from hsbl_jax.assessment import checks
 from hsbl_jax.assessment.baseline import Baseline
 from hsbl_jax.assessment.calibration import calibrate
-from hsbl_jax.assessment.resolution import Resolution
 from hsbl_jax.assessment.result import Assessment
-from hsbl_jax.collapsed.search.baseline_fit import fitted_modes
-from hsbl_jax.errors import InputError
-from hsbl_jax.kernels.collapsed import CollapsedGibbs
+from hsbl_jax.assessment.verdict import Caveats
+from hsbl_jax.collapsed.priors import Priors, checked_priors
+from hsbl_jax.core.compiling import numerics
+from hsbl_jax.core.interface import Review
+from hsbl_jax.errors import InputError, require_type
 from hsbl_jax.kernels.convergence import judge_monitoring
-from hsbl_jax.kernels.methods import DEFAULT, find_method, require_type
-from hsbl_jax.kernels.sampling import Plan, make_plan, numerics, sample
+from hsbl_jax.kernels.methods import DEFAULT, find_method, options_for
+from hsbl_jax.kernels.sampling import make_plan, sample
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, Ties
-from hsbl_jax.structure.pairing import frequency_scale
-from hsbl_jax.structure.survey import summarise
+from hsbl_jax.structure.survey import Survey
 
 NO_BASELINE = (
     "With no baseline survey, a loss is measured against the nominal model, so a fault of the "
     "model looks like damage."
+)
+EVEN_LOSS_UNSEEN = (
+    "With no baseline, an even loss cannot be seen. Keep this survey as the baseline of the next."
 )
 
 
@@ -31,6 +35,7 @@ class Surveyed(NamedTuple):
 
     data: ModalData
     tied: Ties
+    priors: Priors = Priors()
 
     def require_model(self, model: StructuralModel) -> None:
         self.data.sensor_matrix(model.dofs)
@@ -59,6 +64,8 @@ def assess(
     num_samples: int | None = None,
     max_samples: int | None = None,
     progress: bool | None = None,
+    priors: Priors | None = None,
+    chain_method: str | None = None,
 ) -> Assessment:
     """Find which substructures lost stiffness between two surveys.
 
@@ -69,6 +76,7 @@ def assess(
         method: By default that of the baseline, or else "collapsed".
         added_masses: A name and a (dof, dof) matrix for each mass that may have come or gone,
             at a typical size. They compete with damage as explanations.
+        priors: By default those of the baseline.
 
     The other arguments are those of `calibrate`.
     """
@@ -81,6 +89,7 @@ def assess(
         num_samples=num_samples,
         max_samples=max_samples,
         progress=progress,
+        chain_method=chain_method,
     )
     require_type(model, StructuralModel, "model")
     require_type(after, ModalData, "after")
@@ -88,69 +97,71 @@ def assess(
     few = method == DEFAULT and after.frequencies_hz.shape[1] * max(len(after.channels), 1) <= 40
     plan = make_plan(chosen.monitoring, seed, **lengths, extension=32 if few else 8)
     baseline = None if before is None else as_baseline(before, tied)
-    with numerics():
-        if baseline is not None:
-            baseline.require_model(model)
-            frequency_scale(model, baseline.data)
-        frequency_scale(model, after)
-        if method == DEFAULT:
-            kernel = CollapsedGibbs(
-                model, baseline=baseline, sparse=True, added_masses=added_masses
-            )
-            return _assess_collapsed(kernel, after, plan)
-        if added_masses:
-            raise InputError(f'added_masses needs the default method, "{DEFAULT}".')
-        if baseline is not None and getattr(baseline, "method", None) != method:
+    if priors is None and baseline is not None and "priors" in chosen.options:
+        priors = baseline.priors
+    priors = checked_priors(priors, model.names)
+    options = options_for(method, added_masses=added_masses, priors=priors)
+    calibration = None
+    if baseline is not None and chosen.needs_draws:
+        baseline.require_model(model)
+        if not isinstance(baseline, Baseline) or baseline.method != method:
             # Each method's θ_u carries its own bias, which cancels only against itself.
             baseline = calibrate(model, baseline.data, method, seed, tied=baseline.tied, **lengths)
-        assert not isinstance(baseline, Surveyed)
-        posterior = chosen.kernel(model, baseline=baseline, sparse=True).prepare(after)
-        draws, convergence = sample(posterior, plan, judge_monitoring, "assessing")
-        warnings = convergence.warnings("assessment") + checks.unexplained(
-            None, None if baseline is None else baseline.data, after
-        )
-    warnings += [NO_BASELINE] if baseline is None else baseline.warnings
-    converged = convergence.converged and (baseline is None or baseline.converged)
-    fit = None if baseline is None else (baseline.data, baseline.fit)
+        calibration = baseline
+    kernel = chosen.kernel(model, baseline=baseline, sparse=True, **options)
+    with numerics():
+        later, earlier = kernel.paired(after)
+        prepared = kernel.ready(later, earlier)
+        draws, convergence = sample(prepared, plan, judge_monitoring, "assessing")
+        review = prepared.review(draws)
+    survey, reference = later.survey, earlier and earlier.survey
+    distrust, caveats = caveats_of(review, reference, survey)
+    warnings = [*distrust, *convergence.warnings("assessment"), *review.warnings]
+    warnings += checks.large_model_error(draws)
+    fit = calibration.fit if calibration else review.fit
+    if calibration is not None:
+        warnings += [each for each in calibration.warnings if each not in warnings]
+    elif reference is not None and fit is not None:
+        warnings += checks.poor_fit(reference, fit, review.set_aside)
+    again = partial(assess, model, before, after, method, seed, tied=tied, **lengths)
     return Assessment(
-        method, model.names, warnings, converged, draws, convergence, baseline_fit=fit, model=model
-    )
-
-
-def survey_notes(before: ModalData | None, after: ModalData) -> list[str]:
-    """What was assumed about either survey."""
-    earlier = () if before is None else summarise(before, None).notes
-    later = summarise(after, before).notes
-    return [
-        *(f"{'Both surveys' if note in later else 'Baseline'}: {note}" for note in earlier),
-        *(f"Later survey: {note}" for note in later if note not in earlier),
-        *([NO_BASELINE] if before is None else checks.outside_range(before, after)),
-    ]
-
-
-def _assess_collapsed(kernel: CollapsedGibbs, after: ModalData, plan: Plan) -> Assessment:
-    before = None if kernel.baseline is None else kernel.baseline.data
-    monitoring = kernel.monitor(after)
-    draws, convergence = sample(monitoring.posterior, plan, judge_monitoring, "assessing")
-    warnings = [
-        *checks.unexplained(monitoring, before, after),
-        *convergence.warnings("assessment"),
-        *monitoring.notes,
-        *checks.large_model_error(draws, after if before is None else before),
-    ]
-    fit = None
-    if before is not None:
-        fit = before, fitted_modes(monitoring.layout, before, monitoring.comparison.anchors[0])
-        warnings += checks.poor_fit(*fit)
-    return Assessment(
-        DEFAULT,
-        kernel.structure.names,
-        warnings + survey_notes(before, after),
-        convergence.converged,
+        method,
+        model.names,
+        warnings + survey_notes(reference, survey, calibration is None),
+        convergence.converged and (calibration is None or calibration.converged),
         draws,
         convergence,
-        kernel.masses.names,
-        fit,
-        Resolution.of(monitoring.comparison),
-        model=kernel.structure,
+        tuple(map(str, added_masses or ())),
+        None if reference is None or fit is None else (reference, fit),
+        review.resolution,
+        model=model,
+        survey=survey,
+        caveats=caveats,
+        priors=priors,
+        with_default_priors=partial(again, added_masses=added_masses, priors=Priors())
+        if priors.stated()
+        else None,
+        _groups=review.groups,
     )
+
+
+def caveats_of(review: Review, before: Survey | None, after: Survey) -> tuple[list[str], Caveats]:
+    """A warning if nothing explains the survey, and all that bears on the verdict."""
+    faults, misfits = checks.unexplained(review, before, after)
+    doubts = [*(f"{checks.UNEXPLAINED}. {misfit}" for misfit in misfits), *review.doubts]
+    if before is None:
+        doubts.append(EVEN_LOSS_UNSEEN)
+    elif review.explained is None:
+        doubts += checks.changed_modes(before, after)
+    warnings = [f"{checks.UNEXPLAINED}{checks.DISTRUST}. {cause}" for cause in faults + misfits]
+    return warnings, Caveats(tuple(doubts), tuple(faults), tuple(review.remarks))
+
+
+def survey_notes(before: Survey | None, after: Survey, with_baseline: bool) -> list[str]:
+    """What was assumed about either survey."""
+    earlier = before.notes if before and with_baseline else ()
+    return [
+        *(f"{'Both surveys' if note in after.notes else 'Baseline'}: {note}" for note in earlier),
+        *(f"Later survey: {note}" for note in after.notes if note not in earlier),
+        *([NO_BASELINE] if before is None else checks.outside_range(before, after) * with_baseline),
+    ]

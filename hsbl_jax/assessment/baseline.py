@@ -1,25 +1,29 @@
 """The calibrated state of a structure."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from hsbl_jax.assessment import archive, text
+from hsbl_jax.assessment.inference_data import to_arviz
+from hsbl_jax.collapsed.priors import Priors
+from hsbl_jax.core import archive, text
+from hsbl_jax.core.interface import Draws, Groups
 from hsbl_jax.errors import InputError
-from hsbl_jax.kernels.convergence import Convergence, Draws, to_arviz
+from hsbl_jax.kernels.convergence import Convergence
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel
 from hsbl_jax.structure.pairing import ModeFit
-from hsbl_jax.structure.survey import summarise
+from hsbl_jax.structure.survey import Survey, summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT = archive.Format("baseline", 1)
+FORMAT = archive.Format("baseline", 2)  # version 1 has no priors
 FITS = ("fit", "fit_without_error", "nominal")
 
 
@@ -44,6 +48,13 @@ class Baseline:
     fit_without_error: ModeFit = field(repr=False)
     nominal: ModeFit = field(repr=False)
     _signature: np.ndarray = field(repr=False)
+    priors: Priors = field(default_factory=Priors, repr=False)
+    _groups: Callable[[Draws], Groups] | None = field(default=None, repr=False)
+
+    @cached_property
+    def survey(self) -> Survey:
+        """The `data`, with its tests averaged."""
+        return summarise(self.data)
 
     @property
     def stiffness(self) -> np.ndarray:
@@ -85,19 +96,20 @@ class Baseline:
         parts = [
             text.paragraphs(self.warnings, "Warning: "),
             stiffness,
-            mode_table(self.data, fits),
+            mode_table(self.survey, fits),
             text.paragraphs(notes),
         ]
         return "\n\n".join(filter(None, parts))
 
-    def to_arviz(self) -> Any:
-        return to_arviz(self.draws, {"substructure": self.names})
+    def to_arviz(self, groups: Iterable[str] | None = None) -> Any:
+        """As that of an `Assessment`. A loaded baseline has no model to predict with."""
+        return to_arviz(self.draws, {"substructure": self.names}, self.survey, self._groups, groups)
 
     def plot_modes(self) -> "Figure":
         """Measured against fitted frequencies and shapes."""
         from hsbl_jax.report.plots import plot_modes
 
-        return plot_modes(self.data, self.fit)
+        return plot_modes(self.survey, self.fit)
 
     def plot_pairs(self, names: list[str] | None = None) -> "Figure":
         """Draws of θ for each pair of these substructures; by default the least certain ones."""
@@ -115,7 +127,7 @@ class Baseline:
         groups |= {"draws": self.draws, "model": {"signature": self._signature}}
         FORMAT.write(
             path,
-            header | {"channels": self.data.channels},
+            header | {"channels": self.data.channels, "priors": self.priors.stated()},
             groups | archive.survey_groups(self.data),
         )
 
@@ -130,6 +142,7 @@ class Baseline:
                 data=archive.restore_survey(groups, header["channels"]),
                 draws=groups["draws"],
                 convergence=Convergence.restore(groups["convergence"]),
+                priors=Priors(**header.get("priors", {})),
                 _signature=groups["model"]["signature"],
                 **{name: ModeFit(**groups[name]) for name in FITS},
             )
@@ -141,13 +154,13 @@ class Baseline:
             return baseline
 
 
-def mode_table(data: ModalData, fits: dict[str, ModeFit]) -> str:
-    return text.table(*mode_rows(data, fits))
+def mode_table(survey: Survey, fits: dict[str, ModeFit]) -> str:
+    return text.table(*mode_rows(survey, fits))
 
 
-def mode_rows(data: ModalData, fits: dict[str, ModeFit]) -> tuple[list[str], list[list[str]]]:
+def mode_rows(survey: Survey, fits: dict[str, ModeFit]) -> tuple[list[str], list[list[str]]]:
     """Each measured mode beside the model mode that it was paired with, in each fit."""
-    survey = summarise(data, None)
+    data = survey.data
     header = ["mode", "measured Hz"]
     rows = [[str(mode + 1), f"{hz:.4g}"] for mode, hz in enumerate(survey.hz)]
     for label, fit in fits.items():

@@ -1,4 +1,4 @@
-"""Warnings for when an answer should not be trusted."""
+"""Warnings for when an answer should not be trusted. They serve every method."""
 
 from itertools import combinations
 
@@ -6,23 +6,28 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import chdtrc
 
-from hsbl_jax.collapsed.prepare import Monitoring
-from hsbl_jax.collapsed.search.explanations import core_covariance, linearise, usual_levels
-from hsbl_jax.collapsed.setup import shared_channels
-from hsbl_jax.kernels.convergence import Draws
-from hsbl_jax.structure.modal_data import ModalData
-from hsbl_jax.structure.pairing import ModeFit, pairing_cost
-from hsbl_jax.structure.survey import summarise
+from hsbl_jax.core.interface import UNEXPLAINED_BELOW, Draws, Review
+from hsbl_jax.structure.matching import (
+    Shapes,
+    agreement,
+    close_modes,
+    pairing_cost,
+    shared_channels,
+)
+from hsbl_jax.structure.pairing import ModeFit
+from hsbl_jax.structure.survey import Survey
 
 LARGE_MODEL_ERROR = 0.1
 LARGE_MISFIT = 0.08  # of a frequency, by K(θ) alone
 DISTRUST = ", so do not trust the probabilities"
-UNEXPLAINED_BELOW = 1e-3  # the predictive p-value
+UNEXPLAINED = "No set of substructures explains this survey"
 
 
-def large_model_error(draws: Draws, before: ModalData, plain: ModeFit | None = None) -> list[str]:
+def large_model_error(draws: Draws, misfit: float = 0.0) -> list[str]:
+    """`misfit` is that of the worst frequency without the fitted error."""
+    if "model_error" not in draws:
+        return []
     error = float(np.median(draws["model_error"]))
-    misfit = 0.0 if plain is None else np.abs(plain.hz / summarise(before, None).hz - 1).max()
     if error < LARGE_MODEL_ERROR and misfit < LARGE_MISFIT:
         return []
     alone = f", and without it a frequency is {misfit:.0%} off" if misfit > 0.01 else ""
@@ -32,95 +37,112 @@ def large_model_error(draws: Draws, before: ModalData, plain: ModeFit | None = N
     ]
 
 
-def poor_fit(before: ModalData, fit: ModeFit) -> list[str]:
-    survey = summarise(before, None)
+def poor_fit(survey: Survey, fit: ModeFit, set_aside: np.ndarray | None) -> list[str]:
     off = np.abs(fit.hz / survey.hz - 1)
     noise = np.sqrt(survey.frequency_noise.variance / survey.frequency_count) / 2
+    poor = (off > 0.04 + 3 * noise) | (fit.mac < 0.8)
     return [
         f"The calibrated model does not reproduce mode {mode + 1} of the baseline, at "
         f"{survey.hz[mode]:.4g} Hz: it is {off[mode]:.1%} off"
-        + (f", with a MAC of {fit.mac[mode]:.2f}" if before.channels else "")
+        + (f", with a MAC of {fit.mac[mode]:.2f}" if survey.data.channels else "")
         + ". Check the sensors' places and signs, or leave out a mode that the model cannot have."
-        for mode in np.flatnonzero((off > 0.04 + 3 * noise) | (fit.mac < 0.8))
+        for mode in np.flatnonzero(poor if set_aside is None else poor & ~set_aside)
     ]
 
 
-def outside_range(before: ModalData, after: ModalData) -> list[str]:
+def outside_range(
+    before: Survey, after: Survey, seen: dict[str, np.ndarray] | None = None
+) -> list[str]:
+    """`seen` holds each condition's values, where more than the baseline's are known."""
     warnings = []
-    trend = summarise(before, None).trend
-    for name, known in before.conditions.items():
-        learned = trend is not None and name in trend.names
+    for name, known in (before.data.conditions | (seen or {})).items():
+        learned = name in before.followed
         if name not in after.conditions:
             if learned:
                 warnings.append(f"The survey has no {name}, so its effect could not be removed.")
-        elif not known.min() <= (value := after.conditions[name].mean()) <= known.max():
+        elif not known.min() <= (value := after.conditions[name]) <= known.max():
             cause = "its effect is extrapolated" if learned else "too few tests show its effect"
             warnings.append(
                 f"The {name} of {value:.4g} lies outside the baseline's range, {known.min():.4g} "
-                f"to {known.max():.4g}: {cause}, and may be taken for damage."
+                f"to {known.max():.4g}: {cause}, so the answer is less sure."
             )
     for name in sorted(after.conditions.keys() - before.conditions.keys()):
         warnings.append(f"The baseline has no {name}, so the survey's was not used.")
     return warnings
 
 
-def predictive_p_value(monitoring: Monitoring) -> tuple[float, np.ndarray]:
-    """The chance that a sound survey misfits its best explanation as badly as this one does,
-    and each mode's share of the misfit, lowest mode first."""
-    problem, anchors = monitoring.comparison[:2]
-    assert problem.after is not None
-    used, outcomes = np.asarray(problem.after.used), []
-    for found in monitoring.found[:3]:
-        at = linearise(
-            problem, anchors[found.anchor], found.change, usual_levels(problem, found.levels)
-        )
-        core = list(found.core)
-        # The sizes were fitted under looser errors, so let them settle under these.
-        slope = (at.local.linear - at.local.precision @ found.change)[core]
-        squares = (at.surprise**2).sum() - slope @ core_covariance(at, core) @ slope
-        p_value = chdtrc(max(used.sum() - len(core), 1), max(squares, 0))
-        outcomes.append((float(np.nan_to_num(p_value)), (at.surprise**2).sum(1) / used.sum(1)))
-    return max(outcomes, key=lambda outcome: outcome[0])
+def unused_channels(before: Survey, after: Survey) -> list[str]:
+    """For a tracker, which pools its surveys on the baseline's channels."""
+    known = shared_channels(after.data, before.data).any(1)
+    unused = [name for name, shared in zip(after.data.channels, known, strict=True) if not shared]
+    return [f"The baseline has no channel at {', '.join(unused)}, so it was not used."] * bool(
+        unused
+    )
 
 
 def unexplained(
-    monitoring: Monitoring | None, before: ModalData | None, after: ModalData
-) -> list[str]:
-    """A warning if no set of substructures explains the survey, with the likely culprit."""
-    p_value, misfit = (1.0, None) if monitoring is None else predictive_p_value(monitoring)
+    review: Review, before: Survey | None, after: Survey
+) -> tuple[list[str], list[str]]:
+    """What is wrong if nothing explains the survey: a fault of its wiring, or else a doubt."""
     cure, fault = (0.0, "") if before is None else wiring_fault(before, after)
     # Loose sensor errors can swallow a fault of wiring, so a clear one is named whatever the fit.
-    if cure > (0.4 if p_value < UNEXPLAINED_BELOW else 0.6):
-        culprit = f"{fault} Correct it, and assess again."
-    elif misfit is not None and p_value < UNEXPLAINED_BELOW:
-        hz = summarise(after, before).hz
-        mode = np.argsort(hz)[np.nan_to_num(misfit).argmax()]
-        culprit = (
-            f"Mode {mode + 1}, at {hz[mode]:.4g} Hz, fits worst. Look for a faulty sensor, a "
-            "misidentified mode, a change of mass, or damage outside every substructure."
-        )
-    else:
+    if cure > (0.4 if review.explained is False else 0.6):
+        return [f"{fault} Correct it, and assess again."], []
+    if review.explained is False:
+        return [], [
+            f"Mode {review.worst_mode + 1}, at {after.hz[review.worst_mode]:.4g} Hz, fits worst. "
+            "Look for a faulty sensor, a misidentified mode or a change of mass, and measure again."
+        ]
+    return [], []
+
+
+def changed_modes(before: Survey, after: Survey) -> list[str]:
+    """For a method that cannot tell whether it explains the survey: a doubt, unless the survey
+    is the baseline again but for noise and a slight common change of the frequencies."""
+    same = np.flatnonzero(after.counterpart >= 0)
+    old = after.counterpart[same]
+    variance = sum(
+        (s.frequency_noise.variance / s.frequency_count)[modes]
+        for s, modes in ((before, old), (after, same))
+    )
+    change = after.log_eigenvalue[same] - before.log_eigenvalue[old]
+    covariance = np.diag(variance + 0.003**2) + 0.015**2
+    p_value = chdtrc(max(len(same), 1), change @ np.linalg.solve(covariance, change))
+    if p_value > 10 * UNEXPLAINED_BELOW and len(same) == len(before.hz):
         return []
-    return [f"No set of substructures explains this survey{DISTRUST}. {culprit}"]
+    return [
+        "The modes are not those of the baseline, and this method does not look for damage that is "
+        "widespread or outside its substructures. Assess again with the default method."
+    ]
 
 
-def wiring_fault(before: ModalData, after: ModalData) -> tuple[float, str]:
+def wiring_fault(before: Survey, after: Survey) -> tuple[float, str]:
     """The one fault of the channels that best restores the baseline's shapes, and the share of
     their change that it accounts for. This needs no model."""
-    old_channels, new_channels, signs = shared_channels(before, after)
-    if len(new_channels) < 2:
+    channels = shared_channels(before.data, after.data)
+    shared = np.flatnonzero(channels.any(0))
+    if len(shared) < 2:
         return 0.0, ""
-    old, new = summarise(before, None), summarise(after, before)
-    reference, shapes = old.shapes[:, old_channels] * signs, new.shapes[:, new_channels]
-    known, seen = old.shape_count[:, old_channels] > 0, new.shape_count[:, new_channels] > 0
+    old, new = before.on(channels[:, shared]), after.on(np.eye(channels.shape[1])[:, shared])
+    reference, shapes, known, seen = old.entries, new.entries, old.seen, new.seen
     gap = new.log_eigenvalue[:, None] - old.log_eigenvalue
+    # Of two close modes, only their plane is a fact.
+    plane = close_modes(old.log_eigenvalue)
+    blended = plane.sum(1) > 1
 
     def change(shapes: np.ndarray) -> float:
-        lengths = (shapes**2 @ known.T) * (seen @ reference.T**2)
-        mac = np.where(lengths > 0, (shapes @ reference.T) ** 2 / np.maximum(lengths, 1e-300), 1)
+        mac = agreement(Shapes(new.log_eigenvalue, shapes, seen), old)[0]
+        mac = np.where(blended, np.minimum(mac @ plane, 1), mac)
         return float((1 - mac)[linear_sum_assignment(pairing_cost(gap, mac))].sum())
 
-    names = [repr(after.channels[channel]) for channel in new_channels]
+    noise = sum(
+        (s.shape_noise.variance[:, None] / np.where(s.shape_count > 0, s.shape_count, np.inf)).sum()
+        for s in (before, after)
+    )
+    # A fault of wiring changes the shapes grossly.
+    if (whole := change(shapes)) < max(2 * noise, 1e-3):
+        return 0.0, ""
+    names = [repr(after.data.channels[channel]) for channel in shared]
     index = np.arange(len(names))
     # Swaps are tried among the channels that changed most, since there are very many pairs.
     healed = np.array([change(np.where(index == c, -shapes, shapes)) for c in index])
@@ -141,11 +163,4 @@ def wiring_fault(before: ModalData, after: ModalData) -> tuple[float, str]:
         rest[rows, channel] = sign[:, 0] * reference[columns, channel]
         faults.append((change(rest), f"Channel {names[channel]} looks dead."))
     left, fault = min(faults)
-    noise = sum(
-        (s.shape_noise.variance[:, None] / np.where(s.shape_count > 0, s.shape_count, np.inf)).sum()
-        for s in (old, new)
-    )
-    whole = change(shapes)
-    return (
-        ((whole - left) / max(whole - noise, whole / 2), fault) if whole > 2 * noise else (0.0, "")
-    )
+    return (whole - left) / max(whole - noise, whole / 2), fault

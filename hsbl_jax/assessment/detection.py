@@ -4,22 +4,24 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from hsbl_jax.assessment import text
 from hsbl_jax.assessment.assess import as_baseline
 from hsbl_jax.assessment.baseline import Baseline
-from hsbl_jax.assessment.resolution import ALIKE, RATE, Resolution
 from hsbl_jax.assessment.result import THRESHOLD, check_threshold
+from hsbl_jax.collapsed.answers.resolution import ALIKE, RATE, Resolution
 from hsbl_jax.collapsed.comparison import Reference, compare
-from hsbl_jax.collapsed.setup import Layout, Stage, channel_map, make_layout
+from hsbl_jax.collapsed.priors import Priors
+from hsbl_jax.collapsed.search.baseline_fit import fit_baseline
+from hsbl_jax.collapsed.setup import Setting, make_layout, modes_needed, rows_of
+from hsbl_jax.core import text
+from hsbl_jax.core.compiling import numerics
 from hsbl_jax.kernels.collapsed import CollapsedGibbs
-from hsbl_jax.kernels.sampling import numerics
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, Ties
+from hsbl_jax.structure.pairing import Paired, pair_baseline
 from hsbl_jax.structure.spectrum import spectrum_up_to
 from hsbl_jax.structure.survey import Survey
 
@@ -80,6 +82,7 @@ def detectability(
     added_masses: Mapping[str, Any] | None = None,
     tied: Ties | None = None,
     threshold: float = THRESHOLD,
+    priors: Priors | None = None,
 ) -> Detectability:
     """The smallest losses that the default method would flag, and where a sensor would help.
 
@@ -90,17 +93,20 @@ def detectability(
         threshold: A substructure is flagged where a loss above this has a probability over 0.9.
     """
     threshold = abs(check_threshold(threshold)) or 1e-4
-    kernel = CollapsedGibbs(model, baseline=as_baseline(before, tied), added_masses=added_masses)
-    assert kernel.baseline is not None
-    data = kernel.baseline.data
+    baseline = as_baseline(before, tied)
+    setting = CollapsedGibbs(
+        model, baseline=baseline, added_masses=added_masses, priors=priors
+    ).setting
     with numerics():
-        layout = make_layout(model, [data], kernel.masses, kernel.ties)
-        resolution = Resolution.of(compare(layout, data, Stage.of(data)))
-        places = _places(model, data) if candidates is None else np.atleast_1d(candidates)
-        places = places if Stage.of(data).survey.shape_count.any() else places[:0]
-        improved = np.reshape(_with_each(layout, data, places, threshold), (-1, len(model.names)))
-    sites = resolution.substructures
-    alike = np.argwhere(np.triu(resolution.likeness()[np.ix_(sites, sites)] > ALIKE, 1))
+        paired = pair_baseline(model, baseline.data)
+        again = paired.survey._replace(counterpart=np.arange(len(paired.survey.hz)))
+        layout = make_layout(setting, [again], modes_needed(model, [paired]))
+        resolution = Resolution.of(compare(layout, fit_baseline(layout, paired), again))
+        places = _places(model, baseline.data) if candidates is None else np.atleast_1d(candidates)
+        places = places if again.shape_count.any() else places[:0]
+        improved = _with_each(setting, paired._replace(survey=again), places, threshold)
+    sites = slice(1, 1 + len(model.names))
+    alike = np.argwhere(np.triu(resolution.likeness()[sites, sites] > ALIKE, 1))
     order = np.lexsort([np.log(improved).sum(1), improved.max(1)])
     return Detectability(
         model.names,
@@ -130,45 +136,46 @@ def _places(model: StructuralModel, data: ModalData) -> np.ndarray:
 
 
 def _with_each(
-    layout: Layout, data: ModalData, places: np.ndarray, threshold: float
-) -> list[np.ndarray]:
+    setting: Setting, paired: Paired, places: np.ndarray, threshold: float
+) -> np.ndarray:
     """The smallest losses if both surveys had one more channel, which reads as the model does."""
+    model, survey = setting.model, paired.survey
     if not len(places):
-        return []
-    model, survey = layout.model, Stage.of(data).survey
+        return np.zeros((0, len(model.names)))
 
     def reading(sensors: Any) -> ModalData:
         return ModalData(survey.hz, np.ones((len(survey.hz), np.shape(sensors)[0])), sensors)
 
-    own = data.sensor_matrix(model.dofs)
+    own = survey.data.sensor_matrix(model.dofs)
     # A new sensor is as sensitive as the present ones, whatever their units.
     rows = reading(places).sensor_matrix(model.dofs) * np.median(abs(own).max(1).toarray())
-    layout = layout._replace(
-        sensors=sp.csr_array(sp.vstack([own, rows])), numbers=layout.numbers + 1
+    each = [reading(sp.vstack([own, rows[[index]]])) for index in range(len(places))]
+    blank = [_one_more(survey, data, np.zeros(len(survey.hz))) for data in each]
+    layout = make_layout(setting, [survey, *blank], modes_needed(model, [paired]))
+    fitted = fit_baseline(layout, paired)
+    motion = (
+        fitted.rivals[0].response.vectors[rows_of(survey)] @ np.asarray(layout.padded.sensors).T
     )
-    comparison = compare(layout, data, Stage.of(data))
-    response, small = jax.device_get((comparison.anchors[0].response, comparison.problem.model))
-    assert response is not None
-    back = np.argsort(np.argsort(survey.log_eigenvalue))
-    motion = (response.vectors @ small.sensors.T)[back]
-    measured = (motion @ channel_map(layout, data).T) * (survey.shape_count > 0)
-    added = motion[:, own.shape[0] :] / np.maximum(
-        np.linalg.norm(measured, axis=1, keepdims=True), 1e-300
-    )
+    measured = motion @ layout.channels(survey).T * (survey.shape_count > 0)
+    length = np.maximum(np.linalg.norm(measured, axis=1), 1e-300)
     results = []
-    for index in range(len(places)):
-        stage = Stage(reading(sp.vstack([own, rows[[index]]])), _one_more(survey, added[:, index]))
-        comparison = compare(layout, data, stage, Reference(stage))
-        results.append(Resolution.of(comparison).smallest_loss(threshold))
-    return results
+    for data, without in zip(each, blank, strict=True):
+        wider = _one_more(survey, data, motion @ layout.channels(without)[-1] / length)
+        reference = Reference(wider, np.zeros((fitted.observed.used.size,) * 2))
+        results.append(
+            Resolution.of(compare(layout, fitted, wider, reference)).smallest_loss(threshold)
+        )
+    return np.array(results)
 
 
-def _one_more(survey: Survey, entries: np.ndarray) -> Survey:
+def _one_more(survey: Survey, data: ModalData, entries: np.ndarray) -> Survey:
     counted = survey.shape_count.sum(1) / np.maximum((survey.shape_count > 0).sum(1), 1)
     shapes = np.column_stack([survey.shapes, entries * (counted > 0)])
     squared = np.maximum((shapes**2).sum(1), 1)
     return survey._replace(
+        data=data,
         shapes=shapes / np.sqrt(squared[:, None]),
         shape_count=np.column_stack([survey.shape_count, counted]),
         shape_noise=survey.shape_noise._replace(variance=survey.shape_noise.variance / squared),
+        shape_strays=np.pad(survey.shape_strays, ((0, 0), (0, 0), (0, 1))),
     )

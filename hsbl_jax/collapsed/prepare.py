@@ -1,101 +1,135 @@
-"""The posteriors of the default method, ready to sample."""
+"""The one door of the default method: from surveys to a posterior that is ready to sample."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from hsbl_jax.collapsed.accuracy import State, missing_modes
+from hsbl_jax.collapsed.answers.review import review_calibration, review_monitoring
 from hsbl_jax.collapsed.comparison import Comparison, Reference, compare
-from hsbl_jax.collapsed.density.likelihood import Anchor
+from hsbl_jax.collapsed.density.joint import Position
 from hsbl_jax.collapsed.moves.calibration import CalibrationPosterior
-from hsbl_jax.collapsed.moves.monitoring import MonitoringPosterior
-from hsbl_jax.collapsed.search.baseline_fit import fit_baseline, level_factor, stack_rivals
-from hsbl_jax.collapsed.search.explanations import Explanation, search
-from hsbl_jax.collapsed.search.proposals import make_posterior
-from hsbl_jax.collapsed.setup import Layout, Stage, make_problem
-from hsbl_jax.errors import InputError
-from hsbl_jax.structure.modal_data import ModalData
-
-INACCURATE = (
-    "The reduced model does not reproduce the full one at the fitted stiffness, so sizes may be "
-    "biased. Bring the nominal model closer to the structure, or leave out the highest modes."
+from hsbl_jax.collapsed.search.baseline_fit import (
+    BaselineFit,
+    fit_baseline,
+    level_factor,
+    stack_rivals,
 )
+from hsbl_jax.collapsed.search.explanations import search
+from hsbl_jax.collapsed.search.fits import Explanation
+from hsbl_jax.collapsed.search.proposals import make_posterior
+from hsbl_jax.collapsed.setup import Layout, Setting, make_layout, modes_needed, rows_of
+from hsbl_jax.core.interface import Prepared
+from hsbl_jax.errors import InputError
+from hsbl_jax.structure.accuracy import State, enriched
+from hsbl_jax.structure.pairing import Paired
+from hsbl_jax.structure.reduction import ReducedModel
+
+Result = TypeVar("Result")
 
 
 class Calibration(NamedTuple):
-    posterior: CalibrationPosterior
     layout: Layout
-    anchor: Anchor
-    notes: tuple[str, ...] = ()
+    fitted: BaselineFit
+    notes: tuple[str, ...]
 
 
 class Monitoring(NamedTuple):
-    posterior: MonitoringPosterior
-    layout: Layout
     comparison: Comparison
     found: list[Explanation]
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...]
 
 
-Prepared = TypeVar("Prepared", Calibration, Monitoring)
+def prepare(setting: Setting, survey: Paired, before: Paired | None, changed: bool) -> Prepared:
+    """The change since `before`, or from the nominal model; or else the stiffness as built."""
+    if changed:
+        return monitoring_chain(explain(setting, before, survey))
+    return calibration_chain(fit(setting, survey))
 
 
-def _enriched(layout: Layout, build: Callable[[Layout], tuple[Prepared, list[State]]]) -> Prepared:
-    """Build, and build again on a larger basis while the reduced model is not good enough."""
-    for _ in range(3):
-        prepared, states = build(layout)
-        missing = missing_modes(layout, states)
-        if missing is None:
-            return prepared
-        extra = missing if layout.extra is None else np.hstack([layout.extra, missing])
-        layout = layout._replace(extra=extra)
-    return prepared._replace(notes=(INACCURATE,))
+def _accurately(
+    setting: Setting,
+    surveys: Sequence[Paired],
+    build: Callable[[Layout], tuple[Result, list[State]]],
+) -> tuple[Result, tuple[str, ...]]:
+    """Build on a reduced model that is good enough at the states that are found."""
+    modes = modes_needed(setting.model, surveys)
+
+    def on(extra: np.ndarray | None) -> tuple[Result, ReducedModel, list[State]]:
+        layout = make_layout(setting, [each.survey for each in surveys], modes, extra)
+        result, states = build(layout)
+        return result, layout.reduced, states
+
+    return enriched(on, setting.model, modes, setting.masses.matrices)
 
 
-def prepare_calibration(layout: Layout, before: ModalData) -> Calibration:
-    def build(layout: Layout) -> tuple[Calibration, list[State]]:
-        fits = fit_baseline(layout, before)
-        best = fits[0]
-        posterior = CalibrationPosterior(
-            make_problem(layout, Stage.of(before)),
-            best.anchor.error,
-            stack_rivals([fit.z for fit in fits]),
-            best.levels,
-            jax.device_put(level_factor(best.level_precision)),
-        )
-        state = np.asarray(best.anchor.log_stiffness), np.zeros(len(layout.masses.names))
-        return Calibration(posterior, layout, best.anchor), [state]
+def fit(setting: Setting, before: Paired) -> Calibration:
+    def build(layout: Layout) -> tuple[tuple[Layout, BaselineFit], list[State]]:
+        fitted = fit_baseline(layout, before)
+        stiffness = np.exp(fitted.rivals[0].anchor.log_stiffness[: len(setting.ties)])
+        return (layout, fitted), [State(stiffness, np.zeros(len(setting.masses.names)))]
 
-    return _enriched(layout, build)
+    result, notes = _accurately(setting, [before], build)
+    return Calibration(*result, notes)
 
 
-def prepare_monitoring(
-    layout: Layout, before: ModalData | None, after: Stage, reference: Reference | None = None
+def explain(
+    setting: Setting, before: Paired | None, after: Paired, reference: Reference | None = None
 ) -> Monitoring:
-    hints: list[np.ndarray] = []
+    hints: list[Position] = []
+    count = len(setting.ties)
 
-    def build(layout: Layout) -> tuple[Monitoring, list[State]]:
-        comparison = compare(layout, before, after, reference)
-        problem, anchors = comparison.problem, comparison.anchors
-        found = search(problem, anchors, comparison.levels, hints)
+    def build(layout: Layout) -> tuple[tuple[Comparison, list[Explanation]], list[State]]:
+        comparison = compare(
+            layout, before and fit_baseline(layout, before), after.survey, reference
+        )
+        found = search(comparison, [hint._replace(anchor=np.array(0)) for hint in hints])
         if not found:
             raise InputError(
                 "No state of the model gives the later survey a finite likelihood. Compare its "
                 "modes with the model's, and check the sensors' places and the units."
             )
-        hints[:] = [explanation.change for explanation in found[:3]]
-        posterior = make_posterior(problem, anchors, found)
-        count = len(layout.ties)
-        leading = [found[0]] + [e for e in found[1:2] if e.log_evidence > found[0].log_evidence - 1]
-        states = [
-            (
-                np.asarray(anchors[e.anchor].log_stiffness) + e.change[1 : 1 + count],
-                e.change[1 + count :],
-            )
-            for e in leading
-        ]
-        return Monitoring(posterior, layout, comparison, found), states
+        hints[:] = [each.position for each in found[:3]]
+        states = []
+        for each in found[
+            : 1 + (len(found) > 1 and found[1].log_evidence > found[0].log_evidence - 1)
+        ]:
+            change = comparison.events.kind(each.position.kind).log_ratio(each.position.change)[0]
+            log_stiffness = comparison.rivals[each.position.anchor].anchor.log_stiffness
+            _, damage, masses, *_ = comparison.density.split(change, None)
+            states.append(State(np.exp(log_stiffness + damage)[:count], masses))
+        return (comparison, found), states
 
-    return _enriched(layout, build)
+    result, notes = _accurately(setting, [each for each in (before, after) if each], build)
+    return Monitoring(*result, notes)
+
+
+def calibration_chain(calibration: Calibration) -> Prepared:
+    layout, fitted, notes = calibration
+    best = fitted.rivals[0]
+    fits = stack_rivals([rival.z for rival in fitted.rivals])
+    rest = best.anchor.error, fits, best.levels, level_factor(best.level_precision)
+    return Prepared(
+        CalibrationPosterior(fitted.problem, *jax.device_put(rest)),
+        partial(review_calibration, layout, fitted, notes),
+        {"stiffness": tuple(range(len(layout.setting.ties)))},
+    )
+
+
+def monitoring_chain(monitoring: Monitoring) -> Prepared:
+    comparison, found, _ = monitoring
+    parts = tuple(range(len(comparison.layout.setting.ties)))
+    modes = tuple(rows_of(comparison.after).tolist())
+    return Prepared(
+        make_posterior(comparison, found),
+        partial(review_monitoring, *monitoring),
+        {
+            "stiffness": parts,
+            "loss": parts,
+            "apparent_loss": parts,
+            "spurious": modes,
+            "mode_shift": modes,
+        },
+    )

@@ -21,7 +21,14 @@ def run(study: Path, output: Path | None, method: str | None, seed: int | None) 
     if opened.before is None:
         raise missing(study, "[before]", "before")
     keep_compilations()
-    baseline = calibrate(opened.model, opened.before, opened.method, opened.seed, tied=opened.tied)
+    baseline = calibrate(
+        opened.model,
+        opened.before,
+        opened.method,
+        opened.seed,
+        tied=opened.tied,
+        priors=opened.priors,
+    )
     try:
         baseline.save(output)
         line = f"baseline = {json.dumps(from_study(output, study), ensure_ascii=False)}"

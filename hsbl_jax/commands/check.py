@@ -4,17 +4,17 @@ from pathlib import Path
 
 import numpy as np
 
-from hsbl_jax.assessment import text
 from hsbl_jax.assessment.baseline import Baseline, mode_table
 from hsbl_jax.commands import Status, terminal
 from hsbl_jax.commands.studies import earlier, open_study
+from hsbl_jax.core import text
+from hsbl_jax.core.compiling import numerics
 from hsbl_jax.errors import InputError
 from hsbl_jax.files.study.load import Study
-from hsbl_jax.kernels.sampling import numerics
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel
 from hsbl_jax.structure.pairing import compare_modes, frequency_scale
-from hsbl_jax.structure.survey import summarise
+from hsbl_jax.structure.survey import Survey, summarise
 
 LOWEST_MODES = 8
 POOR_MAC, POOR_FREQUENCY = 0.8, 0.2
@@ -29,15 +29,17 @@ def run(study: Path) -> Status:
     }
     with numerics():
         terminal.show(_model_text(opened))
+        reference = None
         for label, data in surveys.items():
             try:
                 if data is not None:
                     terminal.show(f"\n{_survey_text(data, label)}")
-                    _compare(model, data, label, surveys["[before]"])
+                    survey = _compare(model, data, label, reference)
+                    reference = survey if label == "[before]" else reference
             except InputError as error:
                 faults.append(f"{label}: {error}")
         if opened.surveys:
-            faults += _read_surveys(opened)
+            faults += _read_surveys(opened, reference)
     for fault in faults:
         terminal.tell(f"Error: {fault}")
     return Status.BAD_INPUT if faults else Status.SUCCESS
@@ -79,30 +81,31 @@ def _survey_text(data: ModalData, label: str) -> str:
 
 
 def _compare(
-    model: StructuralModel, data: ModalData, label: str = "", before: ModalData | None = None
-) -> None:
+    model: StructuralModel, data: ModalData, label: str = "", before: Survey | None = None
+) -> Survey:
     """Refuse a survey that the model cannot explain. One with a label is shown beside it."""
-    fit = compare_modes(model, data) if label else None
+    survey = summarise(data, before)
+    fit = compare_modes(model, survey) if label else None
     if fit is not None:  # the table comes first, since it helps most when the model is refused
-        terminal.show(mode_table(data, {"model": fit}))
-    frequency_scale(model, data)
+        terminal.show(mode_table(survey, {"model": fit}))
+    frequency_scale(model, survey)
     if fit is None:
-        return
-    survey = summarise(data, None if data is before else before)
+        return survey
     terminal.note(survey.notes)
     poor = (fit.mac < POOR_MAC) | (np.abs(fit.hz / survey.hz - 1) > POOR_FREQUENCY)
     if poor.any():
         numbers = text.listing([str(mode + 1) for mode in np.flatnonzero(poor)])
         advice = "Check the model, and the places and signs of the sensors."
         terminal.warn([f"In {label}, the model matches mode(s) {numbers} poorly. {advice}"])
+    return survey
 
 
-def _read_surveys(study: Study) -> list[str]:
+def _read_surveys(study: Study, before: Survey | None) -> list[str]:
     """What is wrong with each survey to track that cannot be used."""
     faults, known = [], len(study.notes)
     for survey in study.surveys:
         try:
-            _compare(study.model, survey.read())
+            _compare(study.model, survey.read(), before=before)
         except InputError as error:
             faults.append(f"Survey {survey.name}: {error}")
     terminal.note(study.notes[known:])

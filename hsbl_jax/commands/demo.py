@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from hsbl_jax.assessment import text
 from hsbl_jax.assessment.assess import assess
 from hsbl_jax.commands import Status, terminal
 from hsbl_jax.commands.cache import keep_compilations
 from hsbl_jax.commands.outputs import check_outputs, write
+from hsbl_jax.core import text
 from hsbl_jax.examples import los_alamos
 
 TITLE = "The Los Alamos three-storey frame"

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from hsbl_jax.assessment import text
 from hsbl_jax.commands import Status, terminal
 from hsbl_jax.commands.outputs import check_outputs, write
+from hsbl_jax.core import text
 from hsbl_jax.files import identify_modes, write_modes_table
 from hsbl_jax.report.figure import render
 from hsbl_jax.report.identification import plot_identification

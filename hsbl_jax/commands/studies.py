@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hsbl_jax.assessment.baseline import Baseline
+from hsbl_jax.assessment.result import Assessment
 from hsbl_jax.commands import terminal
 from hsbl_jax.commands.outputs import check_outputs
 from hsbl_jax.errors import InputError
@@ -52,7 +53,15 @@ def monitored(study: Study, path: Path) -> dict[str, Any]:
         added_masses=study.added_masses or None,
         tied=study.tied,
         threshold=study.threshold,
+        priors=study.priors,
     )
+
+
+def with_import_warnings(result: Assessment, study: Study) -> Assessment:
+    """A model that may be wrong cannot show that a structure is sound."""
+    for warning in reversed(study.warnings):
+        result = result.doubted("The import of the model gave a warning. Mend its cause.", warning)
+    return result
 
 
 def from_study(file: Path, path: Path) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import TextIO
 
-from hsbl_jax.assessment.text import paragraphs, printable
+from hsbl_jax.core.text import paragraphs, printable
 from hsbl_jax.errors import InputError
 
 _IN_ASCII = str.maketrans({"π": " pi", "θ": "theta", "²": "^2", "−": "-", "–": "-", "×": "x"})

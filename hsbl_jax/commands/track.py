@@ -11,12 +11,18 @@ from typing import Any
 
 from tqdm import tqdm
 
-from hsbl_jax.assessment import text
 from hsbl_jax.commands import Status, terminal
 from hsbl_jax.commands.assess import answer
 from hsbl_jax.commands.cache import keep_compilations
 from hsbl_jax.commands.outputs import as_csv, write
-from hsbl_jax.commands.studies import checksums, missing, monitored, open_study
+from hsbl_jax.commands.studies import (
+    checksums,
+    missing,
+    monitored,
+    open_study,
+    with_import_warnings,
+)
+from hsbl_jax.core import text
 from hsbl_jax.errors import InputError
 from hsbl_jax.files.reading import Log
 from hsbl_jax.files.study.load import Study
@@ -28,7 +34,12 @@ from hsbl_jax.tracking.tracker import Tracker
 
 
 def run(
-    study: Path, state: Path | None, json: bool, report: Path | None, csv: Path | None
+    study: Path,
+    state: Path | None,
+    json: bool,
+    report: Path | None,
+    csv: Path | None,
+    fail_on: str | None = None,
 ) -> Status:
     study = study.absolute()  # so that a survey's fault reads the same from any folder
     opened = open_study(study, {"--state": state, "--report": report, "--csv": csv})
@@ -52,9 +63,14 @@ def run(
     if history[-1].set_aside is not None:
         stale = f"The last survey, {history[-1].name}, was set aside, so this result is older."
         result = replace(result, warnings=[stale, *result.warnings])
+    result = with_import_warnings(result, opened)
     try:
         if csv:
-            rows = [_about(x) | figures for x in history for figures in _figures(x, names)]
+            rows = [
+                _about(x) | figures | {"verdict": x.verdict}
+                for x in history
+                for figures in _figures(x, names)
+            ]
             write(csv, as_csv(rows))
         if report:
             source = Source(opened.title, opened.seed, checksums(opened, study), opened.notes)
@@ -62,12 +78,15 @@ def run(
     finally:
         if json:
             terminal.warn(result.warnings)
-            more = {"began": tracker.began, "surveys": list(map(_about, history))}
+            more = {
+                "began": tracker.began,
+                "surveys": [_about(x) | {"verdict": x.verdict} for x in history],
+            }
             terminal.show(dumps(answer(result, opened.threshold) | more))
         else:
             table = text.table(*recent_surveys(history, names))
             terminal.show(f"{result.summary(opened.threshold)}\n\n{tally(history)}\n{table}")
-    return Status.of(result.converged)
+    return Status.of(result.converged, result.verdict_at(opened.threshold), fail_on)
 
 
 def _add_surveys(tracker: Tracker, study: Study, folder: Path) -> None:
@@ -81,7 +100,7 @@ def _add_surveys(tracker: Tracker, study: Study, folder: Path) -> None:
             try:
                 # A table of many surveys changes with each new one, so its checksum tells nothing.
                 key = _files_key(survey, study) if sharing[survey.paths] == 1 else None
-                if key in tracker._state.seen:
+                if key and tracker.knows(key):
                     continue
                 data = survey.read()
             except InputError as error:
@@ -90,7 +109,7 @@ def _add_surveys(tracker: Tracker, study: Study, folder: Path) -> None:
             else:
                 result = tracker.add(data, survey.name)
                 if key:
-                    tracker._state.seen.add(key)
+                    tracker.note(key)
                 if len(tracker.history) == before and survey.name not in known:
                     messages.append(result.warnings[0])  # that it repeats another
             messages += [set_aside(x) for x in tracker.history[before:] if x.set_aside is not None]

@@ -1,10 +1,14 @@
-"""`jax.jit` for functions that Python calls directly, set to compile quickly."""
+"""How the package compiles and runs its code, whatever the user's program has set."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any, TypeVar
 
 import jax
+from threadpoolctl import ThreadpoolController
+
+from hsbl_jax.errors import InputError
 
 Result = TypeVar("Result")
 
@@ -34,3 +38,47 @@ def quick_jit(function: Callable[..., Result]) -> Callable[..., Result]:
     """The result may not be called under another JAX transformation."""
     compiled = cache(lambda: jax.jit(function, compiler_options=_options()))
     return wraps(function)(lambda *arguments: compiled()(*arguments))
+
+
+def require_float64(who: str) -> None:
+    if jax.numpy.result_type(float) != jax.numpy.float64:
+        raise InputError(
+            f"{who} float64. Call numpyro.enable_x64() first, or use calibrate and assess, which "
+            "do so themselves."
+        )
+
+
+@contextmanager
+def lenient() -> Iterator[None]:
+    """The package's arrays broadcast and promote as NumPy's do."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """Float64, and JAX's defaults for all else that a user may have set for their own program."""
+    with (
+        jax.enable_x64(),
+        jax.set_mesh(None),
+        lenient(),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+        jax.default_matmul_precision(None),
+        jax.threefry_partitionable(True),
+    ):
+        yield
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """`own_settings`, and one BLAS thread: on small matrices more only wait for each other."""
+    with own_settings(), _libraries().limit(limits=1, user_api="blas"):
+        yield
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()

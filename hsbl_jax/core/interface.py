@@ -1,10 +1,18 @@
 """All that the kernels ask of a method, once it has prepared a problem."""
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from hsbl_jax.structure.pairing import ModeFit
+
+Draws = dict[str, np.ndarray]  # each (chain, draw, ...)
+Groups = dict[str, dict[str, np.ndarray]]  # ArviZ's, and "coordinates"
 Start = dict[str, Array]  # one chain's `init_params`, by the names of the draws. It may be empty
+FLAG_ABOVE = 0.9  # the probability from which damage is stated
+UNEXPLAINED_BELOW = 1e-3  # a predictive p-value
 
 
 class Clock(NamedTuple):
@@ -12,6 +20,7 @@ class Clock(NamedTuple):
 
     sweeps: Int[Array, ""]  # done so far
     warming_up: Bool[Array, ""]
+    extended: Bool[Array, ""]  # the chains had not converged at their usual length
 
 
 class Chain(Protocol):
@@ -40,3 +49,30 @@ class Posterior(Protocol):
 
     def draw(self, chain: Any) -> dict[str, Array]:
         """What to keep of a chain: "stiffness", "loss" in monitoring, and the method's own."""
+
+
+class Resolution(Protocol):
+    def smallest_loss(self, threshold: float = ...) -> np.ndarray:
+        """For each substructure, the loss that a survey like this one flags nine times in ten."""
+
+
+class Review(NamedTuple):
+    """What a method has to say beside its draws."""
+
+    warnings: Sequence[str] = ()
+    explained: bool | None = None  # whether its best explanation fits; None if it cannot tell
+    worst_mode: int = 0  # of the data, from 0
+    doubts: Sequence[str] = ()  # why the structure cannot be called sound, and what to measure
+    remarks: Sequence[str] = ()  # further findings
+    fit: ModeFit | None = None  # of the baseline
+    set_aside: np.ndarray | None = None  # (mode,), of the baseline
+    resolution: Resolution | None = None
+    groups: Callable[[Draws], Groups] | None = None  # further ones for ArviZ, on demand
+
+
+class Prepared(NamedTuple):
+    """What a method's one door, `prepare`, gives."""
+
+    posterior: Posterior
+    review: Callable[[Draws], Review]
+    entries: Mapping[str, tuple[int, ...]] = {}  # of a padded draw: those that are real, in order

@@ -1,122 +1,157 @@
-"""Chains that advance in compiled chunks, on every device or every core."""
+"""Chains that advance in compiled chunks: on every device, under `vmap`, or one to a core."""
 
-import math
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
-from operator import itemgetter
-from typing import Any
+from threading import Event
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hsbl_jax.core.compiling import quick_jit
-from hsbl_jax.core.interface import Posterior
-from hsbl_jax.errors import InputError
+from hsbl_jax.core.interface import Draws, Posterior
+from hsbl_jax.core.threads import side_by_side
 from hsbl_jax.kernels import adapter
-from hsbl_jax.kernels.adapter import GibbsState
-from hsbl_jax.kernels.convergence import Draws
 
-CHUNK = 50  # sweeps in one compiled call
+CHUNK = 50  # the most sweeps of one compiled call
+LOG_DENSITY = "lp"  # ArviZ's name, under which it is kept among the draws
 BY_CHAIN: Any = PartitionSpec("chain")
 SHARED: Any = PartitionSpec()
-OWN = GibbsState._fields.index("num_warmup")  # the fields before this one differ between chains
 
 
-def _sweeps(shared: tuple, own: tuple) -> tuple[tuple, Draws]:
-    def sweep(own: tuple, _: None) -> tuple[tuple, Any]:
-        state = adapter.step(GibbsState(*own, *shared))
-        return state[:OWN], state.z
+class Shared(NamedTuple):
+    posterior: Posterior
+    num_warmup: Any
+    extended: Any
+    sweeps: Any  # to make now
 
-    return jax.lax.scan(sweep, own, length=CHUNK)
+
+class Own(NamedTuple):
+    """With a leading axis over a group's chains."""
+
+    i: Any
+    chain: Any
+    key: Any  # its raw numbers, which can leave the device
 
 
-def _chunk(on_cpu: bool, shared: tuple, own: tuple) -> tuple[tuple, Draws]:
-    if on_cpu:  # `vmap` is no quicker there, and its batches can hang: see core/batching.py
+def _wrapped(key: jax.Array) -> jax.Array:
+    return jax.random.wrap_key_data(key, impl="threefry2x32")
+
+
+@quick_jit
+def _begin(posterior: Posterior, keys: jax.Array) -> Own:
+    state = adapter.start(_wrapped(keys), posterior, 0)
+    return Own(state.i, state.chain, jax.random.key_data(state.rng_key))
+
+
+def _sweeps(shared: Shared, own: Own) -> tuple[Own, Draws]:
+    """Of one chain or of a batch. The draws come first in each array."""
+    posterior = shared.posterior
+    first = (jax.vmap(posterior.draw) if own.i.ndim else posterior.draw)(own.chain)
+    first |= {LOG_DENSITY: own.chain.log_density}
+
+    def sweep(index: jax.Array, carry: tuple[Own, Draws]) -> tuple[Own, Draws]:
+        (i, chain, key), draws = carry
+        state = adapter.GibbsState(i, first, chain, _wrapped(key), shared.num_warmup, posterior)
+        state = adapter.step(state, shared.extended)
+        draws = jax.tree.map(
+            lambda all_, new: all_.at[index].set(new),
+            draws,
+            state.z | {LOG_DENSITY: state.chain.log_density},
+        )
+        return Own(state.i, state.chain, jax.random.key_data(state.rng_key)), draws
+
+    blank = {name: jnp.zeros((CHUNK, *x.shape), x.dtype) for name, x in first.items()}
+    return jax.lax.fori_loop(0, shared.sweeps, sweep, (own, blank))
+
+
+def chunk(vectorized: bool, shared: Shared, own: Own) -> tuple[Own, Draws]:
+    if not vectorized:
         return jax.lax.map(partial(_sweeps, shared), own)
     own, draws = _sweeps(shared, own)
     return own, {name: values.swapaxes(0, 1) for name, values in draws.items()}
 
 
 @cache
-def _compiled_chunk(on_cpu: bool, mesh: Mesh | None) -> Callable[..., tuple[tuple, Draws]]:
-    chunk: Any = partial(_chunk, on_cpu)
+def _compiled_chunk(vectorized: bool, mesh: Mesh | None) -> Callable[..., tuple[Own, Draws]]:
+    function: Any = partial(chunk, vectorized)
     if mesh is not None:  # chains never talk to each other, so each device just runs its share
-        chunk = jax.shard_map(
-            chunk, mesh=mesh, in_specs=(SHARED, BY_CHAIN), out_specs=BY_CHAIN, check_vma=False
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=(SHARED, BY_CHAIN), out_specs=BY_CHAIN, check_vma=False
         )
-    return quick_jit(chunk)
+    return quick_jit(function)
 
 
 def _mesh(chains: int) -> Mesh | None:
-    """As many devices as divide the chains, and the same number from every process."""
-    processes = jax.process_count()
-    if chains % processes:
-        raise InputError(f"num_chains must be a multiple of the {processes} processes.")
-    each = math.gcd(chains // processes, jax.local_device_count())
-    devices = [d for p in range(processes) for d in jax.local_devices(p)[:each]]
+    """The same number of devices from every process, and no more than the chains can use."""
+    local = [jax.local_devices(process) for process in range(jax.process_count())]
+    each = min(*map(len, local), -(-chains // len(local)))
+    devices = [device for own in local for device in own[:each]]
     return Mesh(np.array(devices), ("chain",)) if len(devices) > 1 else None
 
 
 def _spread(tree: Any, sharding: NamedSharding) -> Any:
     """Every process has worked out the same state, and keeps its own part of it."""
     return jax.tree.map(
-        lambda x: jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__), tree
+        lambda x: jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__),
+        tree,
     )
 
 
 def _fetch(tree: Any) -> Any:
     if jax.process_count() > 1:
         tree = multihost_utils.process_allgather(tree, tiled=True)
-    return jax.device_get(tree)
-
-
-def cores() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return jax.tree.map(np.asarray, tree)
 
 
 class Chains:
-    """A batch of chains, in groups that run side by side. On one CPU each chain is a group."""
+    """Chains in groups that run side by side. A chain's draws do not depend on its group."""
 
-    def __init__(self, state: GibbsState):
-        count, (device,) = len(state.i), state.i.devices()
-        shared, own = state[OWN:], state[:OWN]
-        mesh, on_cpu = _mesh(count), device.platform == "cpu"
-        self._chunk = _compiled_chunk(on_cpu, mesh)
-        self._share: Callable[[Any], Any]
-        if mesh is not None:
+    def __init__(
+        self, posterior: Posterior, seed: int, count: int, num_warmup: int, vectorized: bool | None
+    ):
+        """By default `vmap` is used on any device but a CPU, where threads are quicker."""
+        vectorized = jax.default_backend() != "cpu" if vectorized is None else vectorized
+        mesh, self._count, self._num_warmup = _mesh(count), count, num_warmup
+        self._chunk = _compiled_chunk(vectorized, mesh)
+        # Spare chains fill up the devices, and their draws are dropped.
+        total = count if mesh is None else -(-count // mesh.size) * mesh.size
+        keys = np.random.SeedSequence(seed).generate_state(2 * total).reshape(total, 2)
+        posterior = jax.device_put(posterior)
+        self._share: Callable[[Any], Any] = lambda tree: tree
+        if mesh is None:
+            groups = np.split(keys, 1 if vectorized else count)
+            self._groups = [_begin(posterior, group) for group in groups]
+        else:
             self._share = partial(_spread, sharding=NamedSharding(mesh, SHARED))
-            self._groups = [_spread(own, NamedSharding(mesh, BY_CHAIN))]
-        else:
-            self._share = partial(jax.device_put, device=device)
-            groups, own = np.split(np.arange(count), count if on_cpu else 1), jax.device_get(own)
-            self._groups = self._share([jax.tree.map(itemgetter(rows), own) for rows in groups])
-        self._shared = self._share(shared)
+            self._groups = [_spread(_begin(posterior, keys), NamedSharding(mesh, BY_CHAIN))]
+        self._posterior = self._share(posterior)
 
-    def switch_to(self, posterior: Posterior) -> None:
-        """Go on with other moves on the same density."""
-        self._shared = (*self._shared[:-1], self._share(posterior))
+    def advance(self, sweeps: int, extended: bool, progress: Callable[[float], Any]) -> Draws:
+        """The next draws. `progress` is told of the sweeps of an average chain."""
+        counts = np.diff([*range(0, max(sweeps, 1), CHUNK), sweeps])
+        stop = Event()
 
-    def _advance(self, group: tuple) -> tuple[tuple, Draws]:
-        with jax.enable_x64():  # a setting of each thread
-            group, draws = self._chunk(self._shared, group)
-            return group, _fetch(draws)
+        def run(group: Own) -> tuple[Own, list[Draws]]:
+            chunks = []
+            for count in counts:
+                if stop.is_set():
+                    break
+                clock = self._share((np.int64(self._num_warmup), np.bool_(extended), count))
+                group, draws = self._chunk(Shared(self._posterior, *clock), group)
+                chunks.append({name: x[:, :count] for name, x in _fetch(draws).items()})
+                progress(count / len(self._groups))
+            return group, chunks
 
-    def advance(self) -> Draws:
-        """The next `CHUNK` draws, as (chain, draw, ...)."""
-        if len(self._groups) == 1:
-            results = [self._advance(self._groups[0])]
-        else:
-            with ThreadPoolExecutor(cores()) as threads:
-                results = list(threads.map(self._advance, self._groups))
-        self._groups = [group for group, _ in results]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *(new for _, new in results))
+        self._groups, found = zip(*side_by_side(run, self._groups, stop), strict=True)  # type: ignore[assignment]
+        return {
+            name: np.vstack([np.hstack([c[name] for c in own]) for own in found])[: self._count]
+            for name in found[0][0]
+        }
 
     def failed(self) -> bool:
-        """The paper's methods count updates that failed. Such a chain has left the posterior."""
-        chains = (GibbsState(*group, *self._shared).chain for group in self._groups)
-        return any(hasattr(chain, "failures") and _fetch(chain.failures).any() for chain in chains)
+        failures = [_fetch(group.chain.failures) for group in self._groups]
+        return bool(np.concatenate(failures)[: self._count].any())

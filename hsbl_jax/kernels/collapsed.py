@@ -3,33 +3,30 @@
 from collections.abc import Mapping
 from typing import Any
 
-from hsbl_jax.collapsed.prepare import (
-    Calibration,
-    Monitoring,
-    prepare_calibration,
-    prepare_monitoring,
-)
-from hsbl_jax.collapsed.setup import AddedMasses, Stage, make_layout
-from hsbl_jax.core.interface import Posterior
+from hsbl_jax.collapsed.prepare import prepare
+from hsbl_jax.collapsed.priors import Priors, checked_priors
+from hsbl_jax.collapsed.setup import AddedMasses, Setting
+from hsbl_jax.core.interface import Prepared
 from hsbl_jax.errors import InputError
 from hsbl_jax.kernels.adapter import Calibrated, GibbsKernel
-from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, Ties
+from hsbl_jax.structure.pairing import Paired
 
 
 class CollapsedGibbs(GibbsKernel):
     """Block Gibbs with the system modes and the model error integrated out.
 
     Without a baseline it identifies θ: the draws hold "stiffness" and the error levels. With one
-    they also hold "loss" and "weather".
+    they also hold "loss", "weather", and flags for "widespread", "elsewhere" and "spurious".
 
     Args:
         model: The structure.
         baseline: The result of `calibrate`, to draw the loss since that survey.
-        sparse: True with no baseline draws a sparse loss against the nominal model.
+        sparse: True with no baseline draws a loss against the nominal model.
         tied: Groups of substructures that share one θ as built.
         added_masses: A name and a (dof, dof) matrix for each mass that may have come or gone,
             at a typical size. The draws hold "added_mass", in multiples of that size.
+        priors: By default those of the baseline.
 
     Example:
         >>> numpyro.enable_x64()
@@ -47,25 +44,24 @@ class CollapsedGibbs(GibbsKernel):
         sparse: bool | None = None,
         tied: Ties | None = None,
         added_masses: Mapping[str, Any] | None = None,
+        priors: Priors | None = None,
     ):
         super().__init__(model, baseline=baseline, sparse=sparse, tied=tied)
         self.masses = AddedMasses.checked(added_masses, model.dofs)
+        self.priors = checked_priors(priors or (baseline and baseline.priors), model.names)
         if not self.sparse and (baseline is not None or self.masses.names):
             raise InputError(
-                "This method finds sparse changes only, and added masses are such a change. "
+                "This method finds changes only, and added masses are such a change. "
                 "Pass a baseline, and leave out sparse=False."
             )
 
-    def prepare(self, data: ModalData) -> Posterior:
-        return (self.monitor(data) if self.sparse else self.calibrate(data)).posterior
+    @property
+    def setting(self) -> Setting:
+        return Setting(self.structure, self.ties, self.masses, self.priors)
 
-    def calibrate(self, before: ModalData) -> Calibration:
-        return prepare_calibration(
-            make_layout(self.structure, [before], self.masses, self.ties), before
-        )
+    @property
+    def starts_from_loss(self) -> bool:
+        return bool(self.sparse)
 
-    def monitor(self, after: ModalData) -> Monitoring:
-        before = None if self.baseline is None else self.baseline.data
-        surveys = [after] if before is None else [before, after]
-        layout = make_layout(self.structure, surveys, self.masses, self.ties)
-        return prepare_monitoring(layout, before, Stage.of(after, before))
+    def ready(self, survey: Paired, before: Paired | None) -> Prepared:
+        return prepare(self.setting, survey, before, changed=bool(self.sparse))

@@ -121,7 +121,12 @@ class _PaperGibbs(_PaperKernel):
         self.marginal_move = marginal_move
         self.passes = PASSES if passes is None else Passes(*[int(passes)] * 3)
 
-    def prepare(self, data: ModalData) -> Posterior:
+    def ready(self, survey, before):
+        from hsbl_jax.core.interface import Prepared, Review
+
+        return Prepared(self._prepare(survey.survey.data), lambda d: Review())
+
+    def _prepare(self, data: ModalData) -> Posterior:
         problem, stages, fit = self._fit(data)
         linearised = linearise(problem, fit) if self.marginal_move else None
         return self.algorithm(problem, stages, fit, linearised, self.passes, self.jeffreys)
@@ -156,5 +161,10 @@ class LaplaceDraws(_PaperKernel):
     Its arguments mean what they do in `GaussianGibbs`.
     """
 
-    def prepare(self, data: ModalData) -> Posterior:
+    def ready(self, survey, before):
+        from hsbl_jax.core.interface import Prepared, Review
+
+        return Prepared(self._prepare(survey.survey.data), lambda d: Review())
+
+    def _prepare(self, data: ModalData) -> Posterior:
         return LaplacePosterior(*self._fit(data)[1:])

@@ -1,23 +1,21 @@
-"""Chains run until ArviZ is content or a limit is reached."""
+"""Chains run until they converge or a limit is reached."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from hsbl_jax import limits
-from hsbl_jax.core.interface import Posterior
+from hsbl_jax.core.interface import Draws, Prepared
 from hsbl_jax.errors import InputError
-from hsbl_jax.kernels import adapter
-from hsbl_jax.kernels.chains import CHUNK, Chains
-from hsbl_jax.kernels.convergence import STUCK, Convergence, Draws
+from hsbl_jax.kernels.adapter import cropped
+from hsbl_jax.kernels.chains import Chains
+from hsbl_jax.kernels.convergence import STUCK, Convergence
+
+CHAIN_METHODS = {None: None, "parallel": False, "vectorized": True}
 
 
 class Plan(NamedTuple):
@@ -29,6 +27,7 @@ class Plan(NamedTuple):
     num_samples: int
     max_samples: int
     progress: bool
+    vectorized: bool | None
 
 
 def make_plan(
@@ -39,6 +38,7 @@ def make_plan(
     num_samples: int | None = None,
     max_samples: int | None = None,
     progress: bool | None = None,
+    chain_method: str | None = None,
     extension: int = 8,
 ) -> Plan:
     """Fill what the user left out from the method's `usual` warm-up and draws.
@@ -52,6 +52,8 @@ def make_plan(
             raise InputError(f"{name} is {value!r}. Give a whole number, at least {least}.")
         return int(value)
 
+    if not isinstance(chain_method, str | None) or chain_method not in CHAIN_METHODS:
+        raise InputError(f'chain_method is {chain_method!r}. Give "parallel" or "vectorized".')
     samples = whole("num_samples", num_samples, 4, usual[1])
     chains = whole("num_chains", num_chains, 1)
     limits.refuse_above(limits.CHAINS, chains, "chains", "Run fewer, for longer.")
@@ -62,48 +64,34 @@ def make_plan(
         samples,
         whole("max_samples", max_samples, samples, extension * samples),
         bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress,
+        CHAIN_METHODS[chain_method],
     )
 
 
-@contextmanager
-def numerics() -> Iterator[None]:
-    """Float64, and one BLAS thread: on small matrices more of them only wait for each other."""
-    with jax.enable_x64(), _libraries().limit(limits=1, user_api="blas"):
-        yield
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 def sample(
-    posterior: Posterior, plan: Plan, judge: Callable[[Draws], Convergence], label: str
+    prepared: Prepared, plan: Plan, judge: Callable[[Draws], Convergence], label: str
 ) -> tuple[Draws, Convergence]:
     """Draws as (chain, draw, ...), and the judge's last word on them."""
-    warmup = -(-plan.num_warmup // CHUNK)
-    keys = jax.random.split(jax.random.PRNGKey(plan.seed), plan.num_chains)
-    chains = Chains(adapter.start(keys, jax.device_put(posterior), warmup * CHUNK))
-    chunks: list[Draws] = []
-    wanted = plan.num_samples
-    with tqdm(desc=label, unit=" sweeps", disable=not plan.progress, leave=False) as bar:
+    chains = Chains(
+        prepared.posterior, plan.seed, plan.num_chains, plan.num_warmup, plan.vectorized
+    )
+    made: list[Draws] = []
+    done, wanted = 0, plan.num_samples
+    with tqdm(
+        desc=label, unit=" sweeps", unit_scale=True, disable=not plan.progress, leave=False
+    ) as bar:
         while True:
-            bar.total = (warmup + -(-wanted // CHUNK)) * CHUNK
-            while len(chunks) * CHUNK < bar.total:
-                chunks.append(chains.advance())
-                bar.update(CHUNK)
-            kept = chunks[warmup:]
+            bar.total = plan.num_warmup + wanted
+            made.append(
+                cropped(chains.advance(bar.total - done, bool(made), bar.update), prepared.entries)
+            )
+            done = bar.total
             # A longer run also drops more of its start, in case the warm-up was what fell short.
-            first = (wanted - plan.num_samples) // 8
-            draws = {
-                name: np.concatenate([chunk[name] for chunk in kept], 1)[:, first:wanted]
-                for name in kept[0]
-            }
+            first = plan.num_warmup + (wanted - plan.num_samples) // 8
+            draws = {name: np.hstack([x[name] for x in made])[:, first:] for name in made[0]}
             convergence = judge(draws)
             if chains.failed():
                 return draws, convergence._replace(other_r_hat=STUCK)
             if convergence.converged or wanted >= plan.max_samples:
                 return draws, convergence
-            if hasattr(posterior, "with_every_move"):  # jumps may have seemed better than they are
-                chains.switch_to(posterior.with_every_move())
             wanted = min(2 * wanted, plan.max_samples)

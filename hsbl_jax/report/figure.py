@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from hsbl_jax.assessment.text import printable
+from hsbl_jax.core.text import printable
 
 BLUE, RUST, GREY, GUIDE = "#1f5fa8", "#b3541e", "#79828f", "#c9ced6"
 COLOURS = (RUST, BLUE, "#1b8a6b", "#8e4fa8", "#c79a00", "#3aa6d0", "#d1588f", "#222222")

@@ -10,10 +10,10 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from hsbl_jax import __version__
-from hsbl_jax.assessment import text
 from hsbl_jax.assessment.baseline import mode_rows
 from hsbl_jax.assessment.findings import FLAG_ABOVE, POSSIBLE_ABOVE
 from hsbl_jax.assessment.result import Assessment
+from hsbl_jax.core import text
 from hsbl_jax.kernels import convergence
 from hsbl_jax.kernels.methods import DEFAULT
 from hsbl_jax.report.figure import render
@@ -22,10 +22,9 @@ from hsbl_jax.report.scene import Scene, field
 from hsbl_jax.report.structure import plot_field, plot_shapes
 from hsbl_jax.report.timeline import plot_timeline, recent_surveys, set_aside, tally
 from hsbl_jax.report.viewer import viewer_parts
-from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.tracking.state import Record
 
-MOST_SETS, LEAST_PROBABILITY = 8, 0.01
+MOST_SETS = 8
 Table = tuple[list[str], list[list[str]]]
 
 
@@ -44,15 +43,11 @@ def assessment_page(
     threshold: float,
     source: Source,
     history: Sequence[Record] = (),
-    after: ModalData | None = None,
 ) -> str:
-    """With a tracker's `history`, the page has a timeline.
-
-    The picture shows the baseline's sensors and modes, or with no baseline those of `after`.
-    """
+    """With a tracker's `history`, the page has a timeline."""
     parts = _assessment(result, threshold)
     if result.model is not None and result.model.geometry is not None:
-        parts |= _structure(Scene.of(result, after), result, threshold)
+        parts |= _structure(Scene.of(result), result, threshold)
     if history:
         parts |= dict(
             timeline_plot=_image(plot_timeline, history, result.names),
@@ -79,13 +74,14 @@ def _image(plot: Callable[..., Figure], *arguments: Any) -> str:
 
 
 def _assessment(result: Assessment, threshold: float) -> dict[str, Any]:
-    sets = result.damaged_sets(threshold)
     parts = dict(
         result=result,
         default_method=result.method == DEFAULT,
         findings=result.findings(threshold),
         warnings=result.warnings,
-        damaged=(result.loss > threshold).any(-1).mean() > POSSIBLE_ABOVE,
+        verdict=result.verdict_at(threshold),
+        priors=result.about_priors(threshold),
+        groups=result.group_table(threshold),
         losses=result.loss_table(threshold),
         marks=[
             "likely" if p > FLAG_ABOVE else "possible" if p > POSSIBLE_ABOVE else ""
@@ -93,9 +89,8 @@ def _assessment(result: Assessment, threshold: float) -> dict[str, Any]:
         ],
         masses=result.mass_table() if result.mass_names else None,
         rivals=[
-            (text.listing(names) or "no damage", text.chance(p), round(100 * p))
-            for rank, (names, p) in enumerate(sets[:MOST_SETS])
-            if p >= LEAST_PROBABILITY or not rank
+            (names, text.chance(p), round(100 * p))
+            for names, p in result.likeliest_sets(threshold, MOST_SETS)
         ],
         loss_plot=_image(result.plot_loss),
         probability_plot=_image(result.plot_probability),
@@ -103,9 +98,9 @@ def _assessment(result: Assessment, threshold: float) -> dict[str, Any]:
         limits=(convergence.LARGEST_R_HAT, convergence.LARGEST_PROBABILITY_ERROR),
     )
     if result.baseline_fit is not None:
-        data, fit = result.baseline_fit
+        survey, fit = result.baseline_fit
         parts |= dict(
-            modes=mode_rows(data, {"model": fit}), modes_plot=_image(plot_modes, data, fit)
+            modes=mode_rows(survey, {"model": fit}), modes_plot=_image(plot_modes, survey, fit)
         )
     return parts
 

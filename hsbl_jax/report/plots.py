@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from hsbl_jax.assessment.text import percent
+from hsbl_jax.core.text import percent
 from hsbl_jax.errors import InputError, suggest
 from hsbl_jax.report.figure import BLUE, GREY, GUIDE, RUST, Plot, draw_curves, largest, short
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.pairing import ModeFit
-from hsbl_jax.structure.survey import summarise
+from hsbl_jax.structure.survey import Survey
 
 MOST_ROWS = 30
 USUAL_PAIRS, MOST_PAIRS = 4, 8
@@ -113,9 +113,9 @@ def _places(names: Sequence[str], chosen: Sequence[str]) -> np.ndarray:
     return np.array([list(names).index(name) for name in chosen])
 
 
-def plot_modes(data: ModalData, fit: ModeFit) -> Figure:
+def plot_modes(survey: Survey, fit: ModeFit) -> Figure:
     """How far each fitted frequency is from the measured one, and each pair of shapes."""
-    survey = summarise(data, None)
+    data = survey.data
     shaped = np.flatnonzero(survey.shape_count.any(1))
     rows = -(-len(shaped) // SHAPES_A_ROW)
     heights = [2.3, 0.7 + 1.5 * rows][: 1 + bool(rows)]

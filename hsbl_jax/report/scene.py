@@ -12,11 +12,10 @@ from hsbl_jax.errors import InputError, suggest
 from hsbl_jax.files.geometry.placing import find_marks
 from hsbl_jax.files.geometry.shapes import SHAPES
 from hsbl_jax.structure.geometry import Geometry, Mark
-from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel
 from hsbl_jax.structure.pairing import compare_modes
 from hsbl_jax.structure.spectrum import spectrum_up_to
-from hsbl_jax.structure.survey import summarise
+from hsbl_jax.structure.survey import Survey
 
 # ColorBrewer's yellow to red darkens steadily, so it reads without colour vision, and in grey.
 RAMP = colormaps["YlOrRd"].resampled(256)(np.linspace(0.14, 1, 12))
@@ -43,13 +42,14 @@ class Mode(NamedTuple):
 class Scene:
     """Coordinates are turned so that the last is up. A part is its place in the model, or -1."""
 
-    def __init__(self, model: StructuralModel | None, data: ModalData | None):
+    def __init__(self, model: StructuralModel | None, survey: Survey | None):
         if model is None or model.geometry is None:
             raise InputError(
                 "The model has no geometry to draw. Import it with from_opensees or "
                 "from_calculix, or give it one with hsbl_jax.files.with_geometry."
             )
-        self.model, self.geometry, self.data = model, model.geometry, data
+        self.model, self.geometry, self.survey = model, model.geometry, survey
+        data = survey and survey.data
         self.axes = np.roll(np.arange(3), 2 - "xyz".index(self.geometry.up))
         self.points = self.geometry.points[:, self.axes]
         self.faces, self.members, self.dots = _pieces(self.geometry, model.names)
@@ -64,9 +64,9 @@ class Scene:
         self.sensor_axes = np.reshape([x.axis[self.axes] for x in marks if x], (-1, 3))
 
     @classmethod
-    def of(cls, result: Assessment, after: ModalData | None = None) -> "Scene":
-        """With the baseline's sensors and modes, or with no baseline those of `after`."""
-        return cls(result.model, result.baseline_fit[0] if result.baseline_fit else after)
+    def of(cls, result: Assessment) -> "Scene":
+        """With the baseline's sensors and modes, or with no baseline the later survey's."""
+        return cls(result.model, result.baseline_fit[0] if result.baseline_fit else result.survey)
 
     @property
     def eye(self) -> np.ndarray:
@@ -82,10 +82,10 @@ class Scene:
 
     def modes(self) -> list[Mode]:
         """The survey's lowest modes, each with the mode of the nominal model that it pairs with."""
-        model, data = self.model, self.data
-        if data is None or self.geometry.motion is None:
+        model, survey = self.model, self.survey
+        if survey is None or self.geometry.motion is None:
             return []
-        survey, fit = summarise(data, None), compare_modes(model, data)
+        data, fit = survey.data, compare_modes(model, survey)
         spectrum = spectrum_up_to(model, 1.5 * survey.hz.max(), int(fit.number.max()))
         hz, vectors = spectrum.hz[spectrum.hz > 0], spectrum.vectors[:, spectrum.hz > 0]
         seen, modes = data.sensor_matrix(model.dofs) @ vectors, []

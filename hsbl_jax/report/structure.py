@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from hsbl_jax.assessment import text
 from hsbl_jax.assessment.result import Assessment
+from hsbl_jax.core import text
 from hsbl_jax.report.figure import BLUE, GREY, GUIDE, RUST, WIDTH, Plot, largest, short
 from hsbl_jax.report.scene import MOST_LABELS, RAMP, STRONG, Field, Mode, Scene, field
 

@@ -9,8 +9,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from hsbl_jax.assessment import text
 from hsbl_jax.assessment.findings import FLAG_ABOVE, POSSIBLE_ABOVE
+from hsbl_jax.core import text
 from hsbl_jax.errors import InputError
 from hsbl_jax.report.figure import GREY, GUIDE, Plot, draw_curves
 from hsbl_jax.tracking.state import FIGURES, Record
@@ -73,12 +73,12 @@ def recent_surveys(
         j = int(record.probability.argmax())
         figures = [text.chance(record.probability[j]), text.percent(record.median[j])]
         if record.set_aside is not None:
-            rows.append([record.name, "(set aside)", "-", "-"])
+            rows.append([record.name, record.verdict, "(set aside)", "-", "-"])
         elif record.probability[j] < 0.05:
-            rows.append([record.name, "-", figures[0], "-"])
+            rows.append([record.name, record.verdict, "-", figures[0], "-"])
         else:
-            rows.append([record.name, names[j], *figures])
-    return ["survey", "likeliest damage", "probability", "median loss"], rows
+            rows.append([record.name, record.verdict, names[j], *figures])
+    return ["survey", "verdict", "likeliest damage", "probability", "median loss"], rows
 
 
 def tally(history: Sequence[Record]) -> str:

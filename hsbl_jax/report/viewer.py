@@ -12,8 +12,8 @@ import numpy as np
 from matplotlib.colors import to_hex
 from plotly.offline import get_plotlyjs
 
-from hsbl_jax.assessment import text
 from hsbl_jax.assessment.result import Assessment
+from hsbl_jax.core import text
 from hsbl_jax.report.figure import BLUE, GUIDE, RUST
 from hsbl_jax.report.scene import MOST_LABELS, RAMP, STRONG, Mode, Scene, field
 

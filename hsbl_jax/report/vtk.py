@@ -11,7 +11,6 @@ from hsbl_jax.errors import InputError
 from hsbl_jax.files.reading import require
 from hsbl_jax.report.scene import Scene
 from hsbl_jax.structure.geometry import NODE_COUNTS
-from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel
 
 FORMATS = {".vtu": "vtu", ".vtk": "vtk42"}
@@ -30,9 +29,9 @@ def check_vtk(path: Path, model: StructuralModel) -> Any:
     return require("meshio", "meshio", "mesh", "--vtk")
 
 
-def write_vtk(path: Path, result: Assessment, threshold: float, after: ModalData | None) -> None:
+def write_vtk(path: Path, result: Assessment, threshold: float) -> None:
     """Each element has its substructure's figures, and each node the model's paired modes."""
-    scene = Scene.of(result, after)
+    scene = Scene.of(result)
     meshio, geometry = check_vtk(path, scene.model), scene.geometry
     in_model = np.array([*map(result.names.index, geometry.names), -1])
     blocks, parts = [], []

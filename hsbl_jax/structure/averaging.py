@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtri
 
 from hsbl_jax.errors import InputError
 
 LEAST_NOISE = 1e-4  # identical repeats do not prove a perfect measurement
+RUN = 9  # tests
 
 
 class MeanShape(NamedTuple):
@@ -60,6 +62,9 @@ def outlying_frequencies(log_eigenvalues: np.ndarray, identified: np.ndarray) ->
     spread = 1.48 * np.maximum(np.ma.median(distance, 0).filled(0), np.ma.median(distance))
     # Few tests give a rough spread, so the bar is higher.
     bar = (5 + 10 / identified.sum(0)) * np.maximum(spread, 10 * LEAST_NOISE)
+    if len(values) > 2 * RUN:  # a run of tests that agree is weather, such as a frost
+        local = median_filter(log_eigenvalues, (RUN, 1), mode="mirror")
+        distance = np.ma.minimum(distance, abs(values - local))
     return distance.filled(0) > bar
 
 

@@ -33,18 +33,37 @@ class Pencil(NamedTuple):
         if dofs <= max(DENSE_DOFS, 3 * count):
             flexibility, vectors = scipy.linalg.eigh(self.mass.toarray(), self.stiffness.toarray())
         else:
-            # ARPACK's tolerances are absolute near zero, so μ is scaled to about 1.
-            start = self.solve(self.mass @ np.random.default_rng(0).standard_normal(dofs))
-            scale = (start @ (self.mass @ start)) / (start @ (self.stiffness @ start))
-            inverse = LinearOperator((dofs, dofs), matvec=self.solve, dtype=float)
-            start /= np.linalg.norm(start)
-            flexibility, vectors = eigsh(
-                self.mass / scale, count, M=self.stiffness, Minv=inverse, v0=start, tol=1e-10
-            )
-            flexibility = flexibility * scale
+            flexibility, vectors = self._beyond(np.zeros(0), np.zeros((dofs, 0)), count, 1e-10)
+            # Lanczos may miss copies of a repeated frequency, which a symmetric structure has.
+            while True:
+                last = max(np.sort(flexibility)[-count], 1e-6 * flexibility.max())
+                if self._beyond(flexibility, vectors, 1, 0.01)[0][0] < 1.0001 * last:
+                    break
+                more = self._beyond(flexibility, vectors, max(count // 4, 1), 1e-10)
+                flexibility, vectors = (
+                    np.append(flexibility, more[0]),
+                    np.hstack([vectors, more[1]]),
+                )
         order = np.argsort(-flexibility)[:count]
         order = order[flexibility[order] > MASSLESS * flexibility.max()]
         return flexibility[order], vectors[:, order]
+
+    def _beyond(
+        self, known: np.ndarray, vectors: np.ndarray, count: int, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The largest μ but these, and their vectors."""
+        dofs, loads = self.mass.shape[0], self.stiffness @ vectors
+        start = self.solve(self.mass @ np.random.default_rng(len(known)).standard_normal(dofs))
+        # ARPACK's tolerances are absolute near zero, so μ is scaled to about 1.
+        scale = (start @ (self.mass @ start)) / (start @ (self.stiffness @ start))
+
+        def rest(motion: np.ndarray) -> np.ndarray:
+            return (self.mass @ motion - loads @ (known * (motion @ loads))) / scale
+
+        mass, inverse = (LinearOperator((dofs, dofs), x, dtype=float) for x in (rest, self.solve))
+        start /= np.linalg.norm(start)
+        found = eigsh(mass, count, M=self.stiffness, Minv=inverse, v0=start, tol=tolerance)
+        return found[0] * scale, found[1]
 
     def elastic(self, flexibility: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """Which of these modes strain the structure."""

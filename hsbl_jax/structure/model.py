@@ -1,6 +1,5 @@
 """The engineer's finite-element model."""
 
-import copy
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -90,7 +89,8 @@ class StructuralModel(eqx.Module):
         geometry: Geometry | None = None,
     ) -> "StructuralModel":
         """The same matrices with these groups or this geometry, in place of any that it had."""
-        changed = copy.copy(self)  # the constructor would factor every matrix again
+        # A copy, since the constructor would factor every matrix again.
+        changed = eqx.tree_at(lambda model: model.mass, self, self.mass)
         if groups is not None:
             object.__setattr__(changed, "_groups", _checked_groups(groups, self.names))
         if geometry is not None:

@@ -1,6 +1,6 @@
 """Which model mode each measured one is, and whether the model is near the data at all."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 from hsbl_jax import limits
 from hsbl_jax.errors import InputError
-from hsbl_jax.structure.memo import remember
+from hsbl_jax.structure.matching import pairing_cost
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel
 from hsbl_jax.structure.spectrum import spectrum_up_to
@@ -35,9 +35,21 @@ class ModeFit(NamedTuple):
     shapes: np.ndarray  # (mode, channel), signed like the measured ones; 0 where not measured
 
 
-def pairing_cost(log_eigenvalue_gap: Any, mac: Any) -> Any:
-    """10% in frequency weighs like 0.1 of MAC. The cost levels off, so a clear shape prevails."""
-    return 10 * (1 - mac) + (1 + 8 * (log_eigenvalue_gap / 0.2) ** 2) ** (1 / 3)
+class Paired(NamedTuple):
+    """A survey that is near enough to a model to be fitted. Every method starts from these."""
+
+    survey: Survey
+    scale: float  # from the model's frequencies to the measured ones
+
+
+def pair(model: StructuralModel, data: ModalData, earlier: Paired | None = None) -> Paired:
+    survey = summarise(data, earlier and earlier.survey)
+    return Paired(survey, frequency_scale(model, survey))
+
+
+def pair_baseline(model: StructuralModel, data: ModalData) -> Paired:
+    """A baseline serves many calls, so the model keeps it."""
+    return model.kept.get("baseline", data.fingerprint, lambda: pair(model, data))
 
 
 def _unit_shapes(survey: Survey, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -50,23 +62,25 @@ def _unit_shapes(survey: Survey, seen: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def compare_modes(
-    model: StructuralModel, data: ModalData, theta: ArrayLike | None = None
+    model: StructuralModel, survey: Survey, theta: ArrayLike | None = None
 ) -> ModeFit:
     """Pair the measured modes with those of the full model, nominal or at these factors."""
-    survey = summarise(data, None)
     hz, vectors = _candidates(model, survey)
     if theta is not None:
         hz, vectors = model.modes(len(hz), theta)
-    shapes, mac = _unit_shapes(survey, vectors @ data.sensor_matrix(model.dofs).T)
+    shapes, mac = _unit_shapes(survey, vectors @ survey.data.sensor_matrix(model.dofs).T)
     gap = 2 * np.log(survey.hz[:, None] / hz)
-    modes, paired = linear_sum_assignment(pairing_cost(gap, mac) if data.channels else gap**2)
+    cost = pairing_cost(gap, mac) if survey.data.channels else gap**2
+    modes, paired = linear_sum_assignment(cost)
     return ModeFit(paired + 1, hz[paired], mac[modes, paired], shapes[modes, paired])
 
 
 def _candidates(model: StructuralModel, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
     spectrum = spectrum_up_to(model, 1.5 * survey.hz.max(), at_least=len(survey.hz))
     elastic = spectrum.hz > 0
-    if elastic.sum() < len(survey.hz):
+    # A later survey may list a few that the baseline lacks, and that are no modes at all.
+    known = np.count_nonzero(survey.counterpart >= 0)
+    if elastic.sum() < (max(known, len(survey.hz) - 2) if known else len(survey.hz)):
         raise InputError(
             f"{len(survey.hz)} modes were measured, but the model has only {elastic.sum()}. Leave "
             "out those that it cannot have; frequencies_hz has a column for each mode."
@@ -74,12 +88,10 @@ def _candidates(model: StructuralModel, survey: Survey) -> tuple[np.ndarray, np.
     return spectrum.hz[elastic], spectrum.vectors[:, elastic].T
 
 
-@remember(8)
-def frequency_scale(model: StructuralModel, data: ModalData) -> float:
+def frequency_scale(model: StructuralModel, survey: Survey) -> float:
     """The factor from the model's frequencies to the measured ones. Refuses a slip of units."""
-    survey = summarise(data, None)
     hz, vectors = _candidates(model, survey)
-    _, mac = _unit_shapes(survey, vectors @ data.sensor_matrix(model.dofs).T)
+    _, mac = _unit_shapes(survey, vectors @ survey.data.sensor_matrix(model.dofs).T)
     gap = np.log(survey.hz[:, None] / hz)
     # High model modes lie so densely that they match anything, and surveys favour the low ones.
     skipped = np.maximum(np.arange(len(hz)) - np.argsort(np.argsort(survey.hz))[:, None], 0)

@@ -14,7 +14,8 @@ from hsbl_jax.structure.spectrum import FEWEST_MODES, nominal_pencil, nominal_sp
 
 WHOLE_UP_TO = 64  # DOFs
 SENSOR_VECTORS = 96
-RESPONSE_VECTORS = 64  # for the substructures' changes; `extra` adds what one damage state needs
+# For the substructures' changes: fewest and most. `extra` adds what one damage state needs.
+RESPONSE_VECTORS = 64, 96
 Numbers = Array | np.ndarray
 
 
@@ -52,7 +53,8 @@ def reduce_model(
         low = min(low, model.dofs) if extra is None else model.dofs
     else:
         moving = nominal_spectrum(model, low).vectors
-        loads = _change_loads([*model.parts, *added_masses], moving[:, :modes], len(model.parts))
+        wanted = int(np.clip(len(model.parts) + 8, *RESPONSE_VECTORS))
+        loads = _change_loads([*model.parts, *added_masses], moving[:, :modes], 3 * wanted)
         if extra is not None:
             moving = _extend(pencil, moving, _unit(pencil, extra))
         flexibility, rotation = scipy.linalg.eigh(
@@ -61,7 +63,12 @@ def reduce_model(
         # The response to a unit load at each sensor makes the shapes' sensitivities exact.
         at_sensors = _unit(pencil, pencil.solve(sensors.T.toarray()))
         basis = _extend(pencil, moving @ rotation, at_sensors, SENSOR_VECTORS)
-        basis = _extend(pencil, basis, pencil.solve(loads), RESPONSE_VECTORS)
+        basis = _extend(
+            pencil,
+            basis,
+            pencil.solve(loads),
+            wanted + -(basis.shape[1] + wanted) % 16 * (wanted > RESPONSE_VECTORS[0]),
+        )
         basis = basis @ np.linalg.inv(np.linalg.cholesky(_project(pencil.stiffness, basis))).T
         # Idle coordinates pad both sizes, so that similar models share their compiled code.
         count = len(flexibility)
@@ -107,21 +114,19 @@ def _unit(pencil: Pencil, vectors: np.ndarray) -> np.ndarray:
     return vectors[:, energy > 0] / np.sqrt(energy[energy > 0])
 
 
-def _change_loads(changes: Sequence[sp.csr_array], modes: np.ndarray, parts: int) -> np.ndarray:
+def _change_loads(changes: Sequence[sp.csr_array], modes: np.ndarray, most: int) -> np.ndarray:
     """The forces that a change of each part puts on each mode, mixed at random if they are many."""
     count = len(changes) * modes.shape[1]
-    samples = min(count, 3 * RESPONSE_VECTORS)
+    samples = min(count, most)
     mixing = np.eye(count)
     if samples < count:
         mixing = np.random.default_rng(0).standard_normal((count, samples)) / np.sqrt(samples)
     loads = np.zeros((len(modes), samples))
-    for index, (change, weights) in enumerate(
-        zip(changes, np.split(mixing, len(changes)), strict=True)
-    ):
+    for change, weights in zip(changes, np.split(mixing, len(changes)), strict=True):
         dofs, part = _used(change)
         forces = part @ modes[dofs]
-        if index >= parts:  # a mass has other units: give it a tenth of the energy of one mode
-            forces *= 0.1 / max(np.abs(modes[dofs].T @ forces).max(), 1e-300)
+        # A slight member that is lost whole matters as much as a large part that loses a little.
+        forces /= np.sqrt(max(np.trace(modes[dofs].T @ forces), 1e-300))
         loads[dofs] += forces @ weights
     return loads
 

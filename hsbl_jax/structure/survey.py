@@ -4,61 +4,119 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from scipy.special import chdtri
 
-from hsbl_jax.structure.averaging import (
-    LEAST_NOISE,
-    mean_shape,
-    outlying_frequencies,
-    outlying_shapes,
-)
-from hsbl_jax.structure.memo import remember
+from hsbl_jax.structure.averaging import mean_shape, outlying_frequencies, outlying_shapes
+from hsbl_jax.structure.matching import Shapes, close_modes, counterparts, shared_channels
 from hsbl_jax.structure.modal_data import ModalData
+from hsbl_jax.structure.scatter import (
+    Noise,
+    mode_noise,
+    persistence,
+    roughness,
+    stray_direction,
+)
 
 DEFAULT_FREQUENCY_NOISE = 0.005  # of one test, relative
 DEFAULT_SHAPE_NOISE = 0.02  # length of the error in one test's unit shape
-SHARED_DOF = 4  # what the other modes' scatter is worth to one mode's, in tests
-CHANNEL_DOF = 20  # what "all channels are alike" is worth to one channel's scatter
+NAMED_TESTS = 5  # of those that were left out
 
 
-class Noise(NamedTuple):
-    """The scatter of one test."""
+class Tests(NamedTuple):
+    """Arrays of (test, mode, number). A mode's numbers are log ω², and then its shape's entries."""
 
-    variance: np.ndarray  # (mode,)
-    doubt: float  # standard deviation of the logarithm of the level that the modes share
-    assumed: bool  # nothing measured or stated lies behind it
-
-
-class Trend(NamedTuple):
-    """How the modes followed the conditions from test to test. A slope is as noisy as a mean."""
-
-    names: tuple[str, ...]
-    standardise: np.ndarray  # (condition, direction): gives uncorrelated values of variance 1
-    frequency: np.ndarray  # (direction, mode)
-    shape: np.ndarray  # (direction, mode, channel)
+    residuals: np.ndarray  # from the survey's means; 0 where not seen
+    seen: np.ndarray
+    scatter: np.ndarray  # what neither the conditions nor a blend of close modes explain
 
 
 class Survey(NamedTuple):
     """Modes keep the order of the `ModalData`. An entry with a count of 0 was not measured."""
 
+    data: ModalData
     log_eigenvalue: np.ndarray  # (mode,), mean of log ω²
-    frequency_count: np.ndarray  # (mode,)
+    frequency_count: np.ndarray  # (mode,), in independent tests
     frequency_noise: Noise  # of log ω²
     shapes: np.ndarray  # (mode, channel), unit length or all 0
-    shape_count: np.ndarray  # (mode, channel), in tests of average quality
+    shape_count: np.ndarray  # (mode, channel), in independent tests of average quality
     shape_noise: Noise  # of one entry
+    shape_strays: np.ndarray  # (mode, direction, channel): further scatter of the mean
     conditions: dict[str, float]  # their means
-    trend: Trend | None
+    followed: tuple[str, ...]  # the conditions that vary enough to show their effect
+    tests: Tests
+    counterpart: np.ndarray  # (mode,): the same mode in the earlier survey, or −1
     notes: tuple[str, ...]
 
     @property
     def hz(self) -> np.ndarray:
         return np.exp(self.log_eigenvalue / 2) / (2 * np.pi)
 
+    def on(self, channels: np.ndarray | None = None) -> Shapes:
+        """The modes on their own channels, or through a `channel_map` on others."""
+        if channels is None:
+            return Shapes(self.log_eigenvalue, self.shapes, self.shape_count > 0)
+        seen = self.shape_count @ np.abs(channels) > 0
+        return Shapes(self.log_eigenvalue, self.shapes @ channels, seen)
 
-@remember(8)
-def summarise(data: ModalData, earlier: ModalData | None = None) -> Survey:
-    """Average the tests. With no repeats and no stated noise, borrow that of `earlier`."""
+
+def summarise(data: ModalData, earlier: Survey | None = None) -> Survey:
+    """Average the tests. Where they are too few to show their noise, `earlier` lends its own."""
+    means, residuals, seen, shape_dof, outlying = _average(data)
+    followed, detrended, slopes = _detrend(data, residuals, seen)
+    scatter, blends = _without_blends(detrended, seen, means)
+    tests = Tests(residuals, seen, scatter)
+    found, count = seen[..., 0].sum(0), seen[..., 1:].sum(0)
+    entries = np.maximum(means.seen.sum(1), 1)
+
+    frequency_prior = Noise(np.full(len(found), (2 * DEFAULT_FREQUENCY_NOISE) ** 2), 0.7, True)
+    shape_prior = Noise(DEFAULT_SHAPE_NOISE**2 / entries, 0.7, True)
+    counterpart, lent = np.full(len(found), -1), (scatter[:0, :, 1:], seen[:0, :, 1:])
+    if earlier is not None:
+        channels = shared_channels(earlier.data, data)
+        counterpart = counterparts(means, earlier.on(channels))
+        frequency_prior = _borrow(frequency_prior, earlier.frequency_noise, means, earlier)
+        if earlier.shape_count.any():
+            shape_prior = _borrow(shape_prior, earlier.shape_noise, means, earlier)
+        lent = _lent_scatter(earlier, channels, counterpart, means)
+    hz = np.exp(means.log_eigenvalue / 2) / (2 * np.pi)
+    stated_hz, stated_shape = data.frequency_std_hz, data.shape_noise
+    frequency_noise = mode_noise(
+        (scatter[..., 0] ** 2).sum(0),
+        np.maximum(found - 1 - slopes, 0),
+        None if stated_hz is None else (2 * stated_hz / hz) ** 2,
+        frequency_prior,
+    )
+    shape_dof = shape_dof - slopes * (entries - 1) - (found - 1) * blends.any(2).sum(1)
+    shape_noise = mode_noise(
+        (scatter[..., 1:] ** 2).sum((0, 2)),
+        np.maximum(shape_dof, 0),
+        None if stated_shape is None else stated_shape**2 / entries,
+        shape_prior,
+    )
+    rough, strays = _pattern(tests, lent, means, shape_noise)
+    frequency_time, shape_time = (
+        persistence(x.reshape(len(x), -1)) for x in (scatter[..., 0], scatter[..., 1:])
+    )
+    independent = np.maximum(found / shape_time, 1)
+    return Survey(
+        data,
+        means.log_eigenvalue,
+        np.maximum(found / frequency_time, 1),
+        frequency_noise,
+        means.entries,
+        count / found[:, None] * independent[:, None] / rough,
+        shape_noise,
+        np.hstack([strays[:, None], blends]) / np.sqrt(independent)[:, None, None],
+        {name: float(values.mean()) for name, values in data.conditions.items()},
+        followed,
+        tests,
+        counterpart,
+        _notes(data, outlying, frequency_noise, shape_noise.assumed and bool(count.any())),
+    )
+
+
+def _average(data: ModalData) -> tuple[Shapes, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The means; the residuals, and which were seen; the degrees of freedom of each shape's
+    residuals; and the (test, mode) that were left out."""
     log_eigenvalues = 2 * np.log(2 * np.pi * data.frequencies_hz)
     tests, modes = log_eigenvalues.shape
     shapes = np.zeros((tests, modes, 0)) if data.shapes is None else data.shapes
@@ -66,117 +124,125 @@ def summarise(data: ModalData, earlier: ModalData | None = None) -> Survey:
     outlying &= 2 * outlying.sum(0) < data.identified.sum(0)
     kept = data.identified & ~outlying
     mean = np.mean(log_eigenvalues, 0, where=kept)
-    hz = np.exp(mean / 2) / (2 * np.pi)
     fits = [mean_shape(shapes[kept[:, mode], mode], mode) for mode in range(modes)]
-    unit = np.array([fit.shape for fit in fits])
-    count = np.array([fit.tests for fit in fits])
-    residuals = np.zeros((tests, modes, 1 + unit.shape[1]))
+    residuals = np.zeros((tests, modes, 1 + shapes.shape[2]))
     residuals[..., 0] = (log_eigenvalues - mean) * kept
     for mode, fit in enumerate(fits):
         residuals[kept[:, mode], mode, 1:] = fit.residuals
-    trend, residuals = _detrend(
-        data, residuals, np.dstack([kept, kept[..., None] & ~np.isnan(shapes)])
-    )
-    slopes = 0 if trend is None else len(trend.frequency)
-    squares = (residuals[..., 1:] ** 2).sum(0)
-    shape_dof = np.array([fit.dof for fit in fits]) - slopes * np.maximum((count > 0).sum(1) - 1, 0)
-    entries = np.maximum((count > 0).sum(1), 1)
+    measured = kept[..., None] & ~np.isnan(shapes)
+    measured &= measured.sum(2, keepdims=True) > 1
+    means = Shapes(mean, np.array([fit.shape for fit in fits]), measured.any(0))
+    dof = np.array([fit.dof for fit in fits])
+    return means, residuals, np.dstack([kept, measured]), dof, outlying
 
-    frequency_prior = Noise(np.full(modes, (2 * DEFAULT_FREQUENCY_NOISE) ** 2), 0.7, True)
-    shape_prior = Noise(DEFAULT_SHAPE_NOISE**2 / entries, 0.7, True)
-    if earlier is not None:
-        other = summarise(earlier, None)
-        frequency_prior = _borrow(frequency_prior, other.frequency_noise, mean, other)
-        if other.shape_count.any():
-            shape_prior = _borrow(shape_prior, other.shape_noise, mean, other)
-    stated_hz, stated_shape = data.frequency_std_hz, data.shape_noise
-    frequency_noise = _noise(
-        (residuals[..., 0] ** 2).sum(0),
-        np.maximum(kept.sum(0) - 1 - slopes, 0),
-        None if stated_hz is None else (2 * stated_hz / hz) ** 2,
-        frequency_prior,
-    )
-    shape_noise = _noise(
-        squares.sum(1),
-        np.maximum(shape_dof, 0),
-        None if stated_shape is None else stated_shape**2 / entries,
-        shape_prior,
-    )
-    # A channel that scatters more than the others, in all modes, counts for less.
-    expected = np.maximum(count - 1, 0) * (1 - unit**2)
-    found = squares / shape_noise.variance[:, None]
-    found *= expected.sum() / max(found.sum(), 1e-300)
-    roughness = (CHANNEL_DOF + found.sum(0)) / (CHANNEL_DOF + expected.sum(0))
 
-    notes = [
+def _detrend(
+    data: ModalData, residuals: np.ndarray, seen: np.ndarray
+) -> tuple[tuple[str, ...], np.ndarray, int]:
+    """The conditions that vary, the residuals that they leave, and how many slopes that took."""
+    names = tuple(name for name, values in sorted(data.conditions.items()) if np.ptp(values))
+    if not names or len(residuals) < len(names) + 4:
+        return (), residuals, 0
+    values = np.column_stack([data.conditions[name] for name in names])
+    values = values - values.mean(0)
+    standard = values @ standardiser(values, np.ones(len(values)))
+    gram = np.einsum("tmn,td,te->mnde", seen, standard, standard) + 1e-6 * np.eye(len(standard.T))
+    slopes = np.linalg.solve(gram, np.einsum("tmn,td->mnd", residuals, standard)[..., None])
+    trend = np.einsum("td,mnd->tmn", standard, slopes[..., 0])
+    return names, residuals - seen * trend, standard.shape[1]
+
+
+def standardiser(centred: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """(condition, direction): gives these (row, condition) uncorrelated values of variance 1."""
+    covariance = (centred.T * weight) @ centred / weight.sum()
+    spread = np.sqrt(np.diagonal(covariance))
+    spread = np.where(spread > 1e-9 * np.abs(centred).max(initial=0), spread, np.inf)
+    variances, directions = np.linalg.eigh(covariance / spread / spread[:, None])
+    distinct = variances > 1e-6
+    return directions[:, distinct] / np.sqrt(variances[distinct]) / spread[:, None]
+
+
+def _without_blends(
+    residuals: np.ndarray, seen: np.ndarray, means: Shapes
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each test blends close modes in its own way, which says nothing about the other noise.
+    Gives the residuals outside their plane, and the (mode, direction, channel) scatter in it."""
+    scatter, blends = residuals.copy(), np.zeros((len(means.entries), 2, means.entries.shape[1]))
+    for mode, close in enumerate(close_modes(means.log_eigenvalue) & means.seen.any(1)):
+        if close.sum() < 2 or not close[mode] or means.seen[mode].sum() < close.sum() + 2:
+            continue
+        plane = np.linalg.svd(means.entries[close] * means.seen[mode], full_matrices=False)[2]
+        inside = residuals[:, mode, 1:] @ plane.T @ plane
+        scatter[:, mode, 1:] -= inside * seen[:, mode, 1:]
+        across = inside - np.outer(inside @ means.entries[mode], means.entries[mode])
+        _, strengths, directions = np.linalg.svd(across, full_matrices=False)
+        count = min(close.sum() - 1, 2, len(strengths))
+        dof = max(seen[:, mode, 0].sum() - 1, 1)
+        blends[mode, :count] = (strengths[:, None] * directions)[:count] / np.sqrt(dof)
+    return scatter, blends
+
+
+def _lent_scatter(
+    earlier: Survey, channels: np.ndarray, counterpart: np.ndarray, means: Shapes
+) -> tuple[np.ndarray, np.ndarray]:
+    """The earlier tests' (test, mode, channel) scatter in units of their noise, and what they
+    saw, on this survey's modes and channels."""
+    scatter = earlier.tests.scatter[..., 1:] / np.sqrt(earlier.shape_noise.variance)[:, None]
+    seen = (earlier.tests.seen[:, counterpart, 1:] @ np.abs(channels) > 0) & means.seen
+    seen &= (counterpart >= 0)[:, None]
+    return scatter[:, counterpart] @ channels * seen, seen
+
+
+def _pattern(
+    tests: Tests, lent: tuple[np.ndarray, np.ndarray], means: Shapes, noise: Noise
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each entry's variance over its mode's, and each mode's stray direction in one test."""
+    sd = np.sqrt(noise.variance)[:, None]
+    scatter = np.vstack([tests.scatter[..., 1:] / sd, lent[0]])
+    dof = sum(np.maximum(seen.sum(0) - 1, 0) for seen in (tests.seen[..., 1:], lent[1]))
+    rough = roughness((scatter**2).sum(0), dof * (1 - means.entries**2))
+    strays = [
+        stray_direction(scatter[:, mode], np.sqrt(rough[mode]), int(dof[mode].max(initial=0)))
+        for mode in range(len(rough))
+    ]
+    return rough, sd * np.array(strays)
+
+
+def _borrow(default: Noise, known: Noise, means: Shapes, other: Survey) -> Noise:
+    """The noise of the modes of `other` that are nearest in frequency."""
+    if known.assumed:
+        return default
+    gap = means.log_eigenvalue[:, None] - other.log_eigenvalue
+    variance = np.full(len(gap), known.variance.max())
+    mine, theirs = linear_sum_assignment(gap**2)
+    variance[mine] = known.variance[theirs]
+    return Noise(variance, max(known.doubt, 0.3), False)
+
+
+def _notes(
+    data: ModalData, outlying: np.ndarray, frequency_noise: Noise, shape_assumed: bool
+) -> tuple[str, ...]:
+    wild = np.flatnonzero(outlying.any(1))
+    notes = [*data.notes] + [
         f"Test {test + 1} lies far from the others in mode(s) "
         f"{', '.join(map(str, np.flatnonzero(outlying[test]) + 1))}, and was left out there."
-        for test in np.flatnonzero(outlying.any(1))
+        for test in wild[:NAMED_TESTS]
     ]
+    if len(wild) > NAMED_TESTS:
+        notes.append(f"{len(wild) - NAMED_TESTS} more test(s) were left out in the same way.")
     if frequency_noise.assumed:
         notes.append(
             "With no repeated test, the noise of a frequency was taken as the default "
             f"{DEFAULT_FREQUENCY_NOISE:.1%}. State it in frequency_std_hz."
         )
-    if shape_noise.assumed and count.any() and frequency_noise.assumed:
-        notes.append(
-            "With no repeated test, the noise of a shape was taken as the default "
-            f"{DEFAULT_SHAPE_NOISE:.0%}. State it in shape_noise."
-        )
-    if stated_hz is None and kept.sum(0).max() == 1 and not frequency_noise.assumed:
+        if shape_assumed:
+            notes.append(
+                "With no repeated test, the noise of a shape was taken as the default "
+                f"{DEFAULT_SHAPE_NOISE:.0%}. State it in shape_noise."
+            )
+    elif data.frequency_std_hz is None and (data.identified & ~outlying).sum(0).max() == 1:
         notes.append(
             "With no repeated test, its noise was taken by default as that of one baseline test. "
             "State it in frequency_std_hz."
         )
-    conditions = {name: float(values.mean()) for name, values in data.conditions.items()}
-    averages = mean, kept.sum(0), frequency_noise, unit, count / roughness, shape_noise
-    return Survey(*averages, conditions, trend, tuple(notes))
-
-
-def _detrend(
-    data: ModalData, residuals: np.ndarray, seen: np.ndarray
-) -> tuple[Trend | None, np.ndarray]:
-    """Take out of (test, mode, number) what the conditions explain, so that it is not noise."""
-    names = tuple(name for name, values in sorted(data.conditions.items()) if np.ptp(values))
-    if not names or len(residuals) < len(names) + 4:
-        return None, residuals
-    values = np.column_stack([data.conditions[name] for name in names])
-    spread = values.std(0)
-    variances, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(values.T)))
-    distinct = variances > 1e-6
-    standardise = directions[:, distinct] / np.sqrt(variances[distinct]) / spread[:, None]
-    standard = (values - values.mean(0)) @ standardise
-    gram = np.einsum("tmn,td,te->mnde", seen, standard, standard) + 1e-6 * np.eye(distinct.sum())
-    slopes = np.linalg.solve(gram, np.einsum("tmn,td->mnd", residuals, standard)[..., None])
-    slopes = np.moveaxis(slopes[..., 0], -1, 0)
-    trend = Trend(names, standardise, slopes[..., 0], slopes[..., 1:])
-    return trend, residuals - seen * np.tensordot(standard, slopes, 1)
-
-
-def _borrow(default: Noise, known: Noise, log_eigenvalue: np.ndarray, other: Survey) -> Noise:
-    """The noise of the modes of `other` that are nearest in frequency."""
-    if known.assumed:
-        return default
-    variance = np.full(len(log_eigenvalue), known.variance.max())
-    mine, theirs = linear_sum_assignment((log_eigenvalue[:, None] - other.log_eigenvalue) ** 2)
-    variance[mine] = known.variance[theirs]
-    return Noise(variance, max(known.doubt, 0.3), False)
-
-
-def _noise(squares: np.ndarray, dof: np.ndarray, stated: np.ndarray | None, prior: Noise) -> Noise:
-    """Each mode's own scatter, drawn towards what was stated, or else towards the other modes'."""
-    repeated = dof > 0
-    if stated is not None:
-        shared, doubt = stated, 0.2
-    elif repeated.any():
-        own = np.maximum(squares[repeated] / chdtri(dof[repeated], 0.5), LEAST_NOISE**2)
-        trust = dof.sum() / (dof.sum() + 1)
-        shared = np.median(own) ** trust * prior.variance ** (1 - trust)
-        doubt = float(np.hypot(0.1, 1 / np.sqrt(2 * dof.sum())))
-    else:
-        return prior
-    # The mean of the inverse-gamma posterior, which allows for the doubt about each variance.
-    variance = (SHARED_DOF * shared + squares) / np.where(
-        repeated, SHARED_DOF + dof - 2, SHARED_DOF
-    )
-    return Noise(np.maximum(variance, LEAST_NOISE**2), doubt, False)
+    return tuple(notes)

@@ -4,26 +4,26 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from hsbl_jax.collapsed.setup import Stage, shared_channels
 from hsbl_jax.errors import InputError
-from hsbl_jax.structure.modal_data import ModalData
-from hsbl_jax.structure.pairing import pairing_cost
-from hsbl_jax.structure.survey import Noise, Survey, summarise
+from hsbl_jax.structure.matching import Shapes, assignment, counterparts, shared_channels
+from hsbl_jax.structure.scatter import Noise
+from hsbl_jax.structure.survey import Survey
+
+ONE_PEAK = 0.025  # a gap in log ω² within which two modes have axes of no meaning
 
 
 class Pool(NamedTuple):
-    """Sums over surveys, each weighted by its number of tests. A mode's numbers are log ω²,
-    then its shape. What all frequencies of a survey share is summed apart, so that a mode which
-    some surveys missed does not get other weather than the rest."""
+    """Weighted sums over surveys, each carried to the baseline's conditions. A mode's numbers are
+    log ω², then its shape. What all frequencies of a survey share is summed apart, so that a mode
+    which some surveys missed does not get other weather than the rest."""
 
     values: np.ndarray  # (mode, number)
     weights: np.ndarray  # (mode, number)
     variances: np.ndarray  # (mode, number), with the weights squared
     common: np.ndarray
-    conditions: np.ndarray  # (condition,)
-    unknown: np.ndarray  # the weight of the surveys that lacked a condition
+    doubt: np.ndarray  # as in `Carried`. It may be the same error in all, so it never averages away
+    weather: np.ndarray  # likewise
     weight: np.ndarray
     weight_squared: np.ndarray
 
@@ -32,90 +32,88 @@ class Pool(NamedTuple):
         """How many surveys of equal weight these are worth."""
         return float(self.weight**2 / self.weight_squared)
 
-    def stage(self, before: ModalData) -> Stage:
-        """The pool as one survey. What it lacks is the baseline's, with no weight."""
-        baseline = summarise(before, None)
+    def means(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each (mode, number), and its precision, which is 0 where it was not seen."""
         seen = self.weights > 0
         seen[:, 1:] &= seen[:, 1:].sum(1, keepdims=True) > 1
         weights = np.where(seen, self.weights, 1)
-        mean, precision = (
-            seen * self.values / weights,
-            seen * weights**2 / np.where(seen, self.variances, 1),
-        )
-        length = np.linalg.norm(mean[:, 1:], axis=1, keepdims=True)
-        unit = np.ones(len(mean))
-        survey = Survey(
-            log_eigenvalue=np.where(seen[:, 0], mean[:, 0], baseline.log_eigenvalue)
-            + self.common / self.weight,
-            frequency_count=np.where(seen[:, 0], precision[:, 0], 1),
+        mean = seen * self.values / weights
+        mean[:, 0] += self.common / self.weight
+        mean[:, 1:] /= np.maximum(np.linalg.norm(mean[:, 1:], axis=1, keepdims=True), 1e-300)
+        return mean, seen * weights**2 / np.where(seen, self.variances, 1)
+
+    def survey(self, baseline: Survey) -> Survey:
+        """The pool as one survey. A mode that it lacks is the baseline's, with no weight."""
+        (mean, precision), unit = self.means(), np.ones(len(self.values))
+        seen = precision[:, 0] > 0
+        return baseline._replace(
+            log_eigenvalue=mean[:, 0] + ~seen * baseline.log_eigenvalue,
+            frequency_count=np.where(seen, precision[:, 0], 1),
             frequency_noise=Noise(unit, max(baseline.frequency_noise.doubt, 0.2), False),
-            shapes=mean[:, 1:] / np.where(length > 0, length, 1),
+            shapes=mean[:, 1:],
             shape_count=precision[:, 1:],
             shape_noise=Noise(unit, max(baseline.shape_noise.doubt, 0.2), False),
-            conditions=dict(
-                zip(sorted(baseline.conditions), self.conditions / self.weight, strict=True)
-            ),
-            trend=None,
+            shape_strays=0 * baseline.shape_strays,
+            counterpart=np.arange(len(unit)),
             notes=(),
         )
-        return Stage(before, survey, float(self.unknown / self.weight))
+
+    def carried(self, shift: np.ndarray, doubt: np.ndarray, weather: float) -> "Pool":
+        """Less this (mode, number) effect of the conditions."""
+        return self._replace(
+            values=self.values - self.weights * shift,
+            doubt=self.weight * doubt,
+            weather=self.weight * weather,
+        )
+
+    def scaled(self, factor: float) -> "Pool":
+        """With this factor on its weight."""
+        squared = self.variances * factor**2, self.weight_squared * factor**2
+        return Pool(*(factor * x for x in self))._replace(
+            variances=squared[0], weight_squared=squared[1]
+        )
 
 
 def merge(pools: Sequence[Pool]) -> Pool:
     return Pool(*(np.sum(field, 0) for field in zip(*pools, strict=True)))
 
 
-def align(
-    data: ModalData, before: ModalData, recent: Survey | None = None
-) -> tuple[Pool, list[str]]:
-    """One survey as a pool, with its modes matched to the `recent` ones, and what was left out."""
-    baseline = summarise(before, None)
-    survey = baseline if data is before else summarise(data, before)
-    recent = recent or baseline
+def align(survey: Survey, baseline: Survey, recent: Survey) -> tuple[Pool, np.ndarray]:
+    """One survey as a pool that is not yet carried, and the `recent` mode that each of its own
+    was taken for, or −1."""
     known = np.where(recent.shape_count.any(1, keepdims=True), recent.shapes, baseline.shapes)
-    old, new, signs = shared_channels(before, data)
-    shapes, count = np.zeros((2, len(survey.shapes), known.shape[1]))
-    shapes[:, old], count[:, old] = survey.shapes[:, new] * signs, survey.shape_count[:, new]
-    products = shapes @ known.T
-    own, theirs = shapes**2 @ (known != 0).T, (count > 0) @ known.T**2
-    comparable = ((count > 0) * 1 @ (known != 0).T > 1) & (own * theirs > 0)
-    mac = np.where(comparable, products**2 / np.where(comparable, own * theirs, 1), 1)
-    gap = survey.log_eigenvalue[:, None] - recent.log_eigenvalue
-    pairs = np.array(linear_sum_assignment(pairing_cost(gap, mac) if comparable.any() else gap**2))
-    alike = np.where(comparable, mac > 0.5, np.abs(gap) < 0.5)[*pairs]
+    channels = shared_channels(survey.data, baseline.data)
+    new, old = survey.on(channels), Shapes(recent.log_eigenvalue, known, known != 0)
+    slot = counterparts(new, old)
     # One stranger is a mode that the baseline lacks. Many are a change, and must be kept.
-    mine, slots = pairs[:, alike] if alike.mean() > 0.7 else pairs
-    if not len(mine):
+    if np.count_nonzero(slot >= 0) < 0.7 * min(len(slot), len(known)):
+        slot = assignment(new, old)
+    if not len(mine := np.flatnonzero(slot >= 0)):
         raise InputError("It has no mode of the baseline.")
 
-    scale = np.sign(products) * np.sqrt(theirs / np.where(comparable, own, 1)) * comparable
-    common = gap[mine, slots].mean()
-    values, variances = np.zeros((2, len(known), 1 + known.shape[1]))
-    values[slots, 0] = survey.log_eigenvalue[mine] - common
-    values[slots, 1:] = shapes[mine] * scale[mine, slots, None]
-    variances[slots, 0] = (survey.frequency_noise.variance / survey.frequency_count)[mine]
-    entry = survey.shape_noise.variance[:, None] / np.where(count > 0, count, np.inf)
-    variances[slots, 1:] = entry[mine] * scale[mine, slots, None] ** 2
-    weight = np.array(survey.frequency_count.mean())
-    conditions = [
-        survey.conditions.get(name, mean) for name, mean in sorted(baseline.conditions.items())
-    ]
-    learned = () if baseline.trend is None else baseline.trend.names
-    pool = Pool(
-        weight * values,
-        weight * (variances > 0),
-        weight**2 * variances,
-        weight * common,
-        weight * np.array(conditions),
-        weight * any(name not in survey.conditions for name in learned),
-        weight,
-        weight**2,
+    entry = survey.shape_noise.variance[:, None] / np.where(
+        survey.shape_count > 0, survey.shape_count, np.inf
     )
-    notes = [
-        f"Mode {mode + 1} is not in the baseline, and was not used."
-        for mode in np.setdiff1d(np.arange(len(shapes)), mine)
-    ]
-    if len(new) < len(data.channels):
-        unused = [name for channel, name in enumerate(data.channels) if channel not in new]
-        notes.append(f"The baseline has no channel at {', '.join(unused)}, so it was not used.")
-    return pool, notes
+    values, variances = np.zeros((2, len(known), 1 + known.shape[1]))
+    common = (survey.log_eigenvalue[mine] - recent.log_eigenvalue[slot[mine]]).mean()
+    values[slot[mine], 0] = survey.log_eigenvalue[mine] - common
+    variances[slot[mine], 0] = (survey.frequency_noise.variance / survey.frequency_count)[mine]
+    for mode in mine:
+        shared = new.seen[mode] & old.seen[slot[mode]]
+        if shared.sum() < 2:
+            continue
+        # The scale, and of modes within one peak the blend, that is nearest to the known shape.
+        peak = mine[np.abs(new.log_eigenvalue[mine] - new.log_eigenvalue[mode]) < ONE_PEAK]
+        peak = peak[new.seen[peak][:, shared].all(1)]
+        target, basis = known[slot[mode], shared], new.entries[peak][:, shared]
+        blend = np.linalg.lstsq(basis.T, target, rcond=0.1)[0]
+        if not (length := np.linalg.norm(blend @ basis)):
+            continue
+        blend *= np.linalg.norm(target) / length
+        strays = survey.shape_strays[peak, : 1 if len(peak) > 1 else None]
+        values[slot[mode], 1:] = blend @ new.entries[peak] * new.seen[mode]
+        noise = blend**2 @ (entry[peak] + (strays**2).sum(1))
+        variances[slot[mode], 1:] = noise @ np.abs(channels) * new.seen[mode]
+    weight, nothing = np.array(survey.tests.seen[..., 0].sum(0).mean()), np.zeros(())
+    sums = weight * values, weight * (variances > 0), weight**2 * variances, weight * common
+    return Pool(*sums, nothing, nothing, weight, weight**2), slot

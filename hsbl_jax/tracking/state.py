@@ -1,27 +1,27 @@
 """All that a tracker remembers, and its file."""
 
-import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hsbl_jax.assessment import archive
-from hsbl_jax.assessment.resolution import Resolution
-from hsbl_jax.assessment.result import Assessment
-from hsbl_jax.collapsed.density.priors import Sites
+from hsbl_jax.assessment.verdict import Caveats, Verdict
+from hsbl_jax.collapsed.conditions import Rows
+from hsbl_jax.core import archive
+from hsbl_jax.core.interface import FLAG_ABOVE, Draws
 from hsbl_jax.kernels.convergence import Convergence
-from hsbl_jax.kernels.methods import DEFAULT
 from hsbl_jax.tracking.pool import Pool
 
-FORMAT = archive.Format("tracking state", 1)
+# Version 1 has no verdicts, and its pools are sums of the surveys as they were measured.
+FORMAT = archive.Format("tracking state", 2)
 FIGURES = ("probability", "median", "low", "high")
+SCALARS = ("intact_until", "suspected", "used", "scatter", "began", "taught_by", "sampled")
+NO_VERDICT = "The last survey was weighed by a release that gave no verdict. Add another."
 
 
-class Record(NamedTuple):
-    """One survey's result in brief. One that was set aside repeats the figures before it."""
-
+class _Figures(NamedTuple):
     name: str
     date: datetime | None
     set_aside: str | None  # the reason
@@ -29,6 +29,16 @@ class Record(NamedTuple):
     median: np.ndarray
     low: np.ndarray  # the 90% interval
     high: np.ndarray
+
+
+class Record(_Figures):
+    """One survey's result in brief. One that was set aside repeats the figures before it."""
+
+    verdict: Verdict = "unclear"  # no field, so that a record unpacks into the seven above
+
+    def judged(self, verdict: Verdict) -> "Record":
+        self.verdict = verdict
+        return self
 
 
 class Block(NamedTuple):
@@ -39,39 +49,47 @@ class Block(NamedTuple):
     hazard: float  # the prior odds of that change
 
 
+class Answer(NamedTuple):
+    """What makes an `Assessment`."""
+
+    draws: Draws
+    convergence: Convergence
+    warnings: list[str]
+    caveats: Caveats
+    precision: np.ndarray | None  # of w, each δ and each mass, for the smallest losses
+
+
 @dataclass
 class State:
     blocks: list[Block]  # since the last confirmed change; at first the baseline leads them
-    change: np.ndarray  # (site,), as it stood at that change
+    change: np.ndarray  # w, each δ and each mass, as they stood at that change
+    taught: Rows  # sound surveys in conditions that the baseline did not see
+    taught_by: list[int] = field(default_factory=list)  # their places in the history
     early: list[Block] = field(default_factory=list)  # the first surveys, one to a block
     intact_until: int | None = None  # in the history; None until a change is confirmed
     suspected: int | None = None  # the earliest likely start of a change not yet confirmed
     used: int = 0
     scatter: float = 1.0
+    settled: Answer | None = None  # the last sampling of the surveys since the confirmed change
+    sampled: tuple[int, float] = (0, 0.0)  # how many surveys had been used then, and their weight
     seen: set[str] = field(default_factory=set)
     began: dict[str, str] = field(default_factory=dict)
     history: list[Record] = field(default_factory=list)
-    latest: Assessment | None = None
+    latest: Answer | None = None
 
 
-SCALARS = ("intact_until", "suspected", "used", "scatter", "began")
-
-
-def write_state(
-    path: str | os.PathLike[str],
-    state: State,
-    owner: dict[str, Any],
-    signatures: dict[str, np.ndarray],
-) -> None:
+def flatten(state: State) -> tuple[dict[str, Any], archive.Groups]:
+    """A header and groups of arrays."""
+    history = state.history
     header = {name: getattr(state, name) for name in SCALARS} | {
-        "owner": owner,
         "seen": sorted(state.seen),
-        "history": [(r.name, r.date and r.date.isoformat(), r.set_aside) for r in state.history],
+        "history": [(r.name, r.date and r.date.isoformat(), r.set_aside) for r in history],
+        "verdicts": [record.verdict for record in history],
     }
     groups: archive.Groups = {
-        "signatures": signatures,
         "state": {"change": state.change},
-        "history": {name: np.array([getattr(r, name) for r in state.history]) for name in FIGURES},
+        "taught": state.taught._asdict(),
+        "history": {name: np.array([getattr(r, name) for r in history]) for name in FIGURES},
     }
     for kind in ("blocks", "early"):
         header[kind] = [block[1:] for block in getattr(state, kind)]
@@ -79,55 +97,55 @@ def write_state(
         groups[kind] = {
             name: np.array([getattr(pool, name) for pool in pools]) for name in Pool._fields
         }
-    if (latest := state.latest) is not None:
-        header["latest"] = {"warnings": latest.warnings, "converged": latest.converged}
-        groups |= {"draws": latest.draws, "convergence": latest.convergence._asdict()}
-        if latest._resolution is not None:
-            sites, precision, stand_in = latest._resolution
-            groups |= {
-                "sites": sites._asdict(),
-                "resolution": {"precision": precision, "stand_in": stand_in},
-            }
-    FORMAT.write(path, header, groups)
+    for kind, prefix in (("latest", ""), ("settled", "settled ")):
+        if (answer := getattr(state, kind)) is not None:
+            header[kind] = {"warnings": answer.warnings, "caveats": answer.caveats}
+            groups[f"{prefix}draws"] = answer.draws
+            groups[f"{prefix}convergence"] = answer.convergence._asdict()
+            if answer.precision is not None:
+                groups[f"{prefix}resolution"] = {"precision": answer.precision}
+    return header, groups
 
 
-def read_state(path: str | os.PathLike[str]) -> tuple[State, dict[str, Any], dict[str, np.ndarray]]:
-    with FORMAT.read(path) as (header, groups):
+def unflatten(
+    header: dict[str, Any],
+    groups: archive.Groups,
+    untaught: Rows,
+    upgrade: Callable[[dict[str, np.ndarray]], Pool],
+) -> State:
+    """`upgrade` makes a pool of today from the arrays of one of version 1."""
 
-        def blocks(kind: str) -> list[Block]:
-            pools = zip(*(groups[kind][name] for name in Pool._fields), strict=True)
-            return [
-                Block(Pool(*pool), *rest) for pool, rest in zip(pools, header[kind], strict=True)
-            ]
+    def blocks(kind: str) -> list[Block]:
+        arrays = groups[kind]
+        pools = [{name: x[row] for name, x in arrays.items()} for row in range(len(header[kind]))]
+        made = [Pool(**pool) if "doubt" in pool else upgrade(pool) for pool in pools]
+        return [Block(pool, *rest) for pool, rest in zip(made, header[kind], strict=True)]
 
-        figures = zip(*(groups["history"][name] for name in FIGURES), strict=True)
-        history = [
-            Record(name, date and datetime.fromisoformat(date), reason, *numbers)
-            for (name, date, reason), numbers in zip(header["history"], figures, strict=True)
-        ]
-        owner, latest = header["owner"], None
-        if "latest" in header:
-            resolution = (
-                Resolution(Sites(**groups["sites"]), **groups["resolution"])
-                if "sites" in groups
-                else None
-            )
-            latest = Assessment(
-                method=DEFAULT,
-                names=tuple(owner["names"]),
-                draws=groups["draws"],
-                convergence=Convergence.restore(groups["convergence"]),
-                mass_names=tuple(owner["added_masses"]),
-                _resolution=resolution,
-                **header["latest"],
-            )
-        state = State(
-            blocks("blocks"),
-            groups["state"]["change"],
-            blocks("early"),
-            seen=set(header["seen"]),
-            history=history,
-            latest=latest,
-            **{name: header[name] for name in SCALARS},
+    def answer(kind: str, prefix: str) -> Answer | None:
+        if kind not in header:
+            return None
+        return Answer(
+            groups[f"{prefix}draws"],
+            Convergence.restore(groups[f"{prefix}convergence"]),
+            header[kind]["warnings"],
+            Caveats(*map(tuple, header[kind].get("caveats", [[NO_VERDICT]]))),
+            groups.get(f"{prefix}resolution", {}).get("precision"),
         )
-        return state, owner, groups["signatures"]
+
+    figures = list(zip(*(groups["history"][name] for name in FIGURES), strict=True))
+    flagged = ["damaged" if row[0].max() > FLAG_ABOVE else "unclear" for row in figures]
+    rows = zip(header["history"], figures, header.get("verdicts", flagged), strict=True)
+    return State(
+        blocks("blocks"),
+        groups["state"]["change"],
+        Rows(**groups["taught"]) if "taught" in groups else untaught,
+        early=blocks("early"),
+        settled=answer("settled", "settled "),
+        seen=set(header["seen"]),
+        history=[
+            Record(name, date and datetime.fromisoformat(date), reason, *numbers).judged(verdict)
+            for (name, date, reason), numbers, verdict in rows
+        ],
+        latest=answer("latest", ""),
+        **{name: header[name] for name in SCALARS if name in header},
+    )

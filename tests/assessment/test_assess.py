@@ -9,10 +9,10 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from hsbl_jax.collapsed.density.priors import Levels
 
 import hsbl_jax as hsbl
 from hsbl_jax.assessment.findings import sentences
-from hsbl_jax.collapsed.density.priors import Levels
 from hsbl_jax.examples import shear_building
 from hsbl_jax.kernels.convergence import arviz, judge_monitoring
 from tests import building

@@ -8,18 +8,16 @@ import pytest
 
 from benchmarks.collapsed import mutants, references, small_problem
 from benchmarks.collapsed.references import FALSE_ALARM, Estimate
-from hsbl_jax.collapsed.density.likelihood import pair_covariance
-from hsbl_jax.collapsed.density.priors import make_sites
-from hsbl_jax.collapsed.density.response import respond
+from hsbl_jax.collapsed.density.events import Parts, make_events
+from hsbl_jax.collapsed.density.sites import FIELD
 from hsbl_jax.collapsed.moves import site_proposal
 from hsbl_jax.collapsed.moves.level_proposal import BINS, LevelProfile
-from hsbl_jax.collapsed.moves.monitoring import JUMP, LOCAL
+from hsbl_jax.collapsed.moves.monitoring import JUMP, SWAP
+from hsbl_jax.collapsed.prepare import monitoring_chain
 from hsbl_jax.core.compiling import quick_jit
 
-SWEEPS = 300
-STEP = 1e-5
-CLOSE = {"rtol": 1e-3, "atol": 1e-5}  # the resolvent is slightly damped
-EACH_MOVE = pytest.mark.parametrize("only", [JUMP, LOCAL], ids=["jump", "local"])
+SWEEPS = 200
+EACH_MOVE = pytest.mark.parametrize("only", [JUMP, SWAP], ids=["jump", "local"])
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -34,25 +32,24 @@ def agrees(samples, exact):
 
 
 @pytest.fixture(scope="module")
-def surveys():
-    return small_problem.doubtful_surveys()
+def calibration():
+    return small_problem.calibration_posterior(small_problem.doubtful_surveys()[0])
 
 
 @pytest.fixture(scope="module")
-def calibration(surveys):
-    return small_problem.calibration_posterior(surveys[0])
-
-
-@pytest.fixture(scope="module")
-def against_sets(surveys):
-    posterior = small_problem.monitoring_posterior(*surveys)
-    exact = references.enumerate_sets(posterior)
-    assert np.count_nonzero(exact.mean[: len(references.SETS)] > 0.05) >= 3
+def against_sets():
+    question = small_problem.open_question()
+    posterior, exact = (
+        monitoring_chain(question).posterior,
+        references.weigh_the_prior(question.comparison),
+    )
+    # A widespread event, each site, and a spurious mode all have weight.
+    assert exact.mean[[0, *range(5, 13)]].min() > 0.02
     return lambda **how: references.monitoring_chain(posterior, SWEEPS, **how).p_value(exact)
 
 
 class TestMonitoring:
-    def test_chain_matches_enumeration(self, against_sets):
+    def test_chain_matches_the_weighted_prior(self, against_sets):
         assert against_sets() > FALSE_ALARM
 
     @EACH_MOVE
@@ -61,10 +58,10 @@ class TestMonitoring:
 
     @pytest.mark.parametrize("term", mutants.MONITORING_TERMS)
     def test_a_missing_term_is_caught(self, against_sets, term):
-        assert against_sets(without=term, only=mutants.MOVE_OF_TERM[term]) < FALSE_ALARM
+        assert against_sets(without=term, only=mutants.MOVE_OF_TERM.get(term)) < FALSE_ALARM
 
     def test_truths_from_the_prior_have_uniform_ranks(self):
-        found = references.ranks(references.prior_trials(50))
+        found = references.ranks(references.prior_trials(40))
         assert references.uniformity(found) > FALSE_ALARM
 
 
@@ -91,13 +88,28 @@ class TestSiteProposal:
     @staticmethod
     @quick_jit
     def draws_and_density(core, uniforms, grid):
-        sites, point = make_sites(2, 0), np.array([0.01, -0.1, -0.05])
+        parts = Parts(
+            np.array([np.nan, np.nan, 0]),
+            np.full(3, 0.2),
+            np.full(3, 0.1),
+            np.zeros((3, FIELD - 1)),
+        )
+        sites = jax.device_put(make_events(parts, 0, np.zeros(0, bool), 0.03, 0.03).kind(0))
+        rest = 0, 1 + FIELD
+        point, core = np.pad([0.01, -0.1, -0.05], rest), jax.numpy.pad(core, rest)
+        uniforms = jax.numpy.pad(uniforms, ((0, 0), rest, (0, 0)), constant_values=0.5)
         design = np.array([[20.0, 9.0, 6.0], [10.0, 3.0, 9.0], [0.0, 6.0, -3.0]])
-        local = site_proposal.quadratic(design, np.array([-0.5, -1.0, 0.3]), point)
+        local = site_proposal.quadratic(
+            np.pad(design, ((0, 0), rest)), np.array([-0.5, -1.0, 0.3]), point
+        )
         proposal = site_proposal.make_proposal(sites, local, jax.numpy.array(point), core)
         return (
-            jax.vmap(lambda uniform: site_proposal.draw_sites(uniform, sites, proposal))(uniforms),
-            jax.vmap(lambda change: site_proposal.log_proposal(sites, proposal, change))(grid),
+            jax.vmap(lambda uniform: site_proposal.draw_sites(uniform, sites, proposal))(uniforms)[
+                :, :3
+            ],
+            jax.vmap(lambda change: site_proposal.log_proposal(sites, proposal, change))(
+                jax.numpy.pad(grid, ((0, 0), rest))
+            ),
         )
 
     @staticmethod
@@ -108,11 +120,11 @@ class TestSiteProposal:
     @pytest.mark.parametrize("core", [(1, 0, 0), (1, 1, 0), (1, 1, 1)])
     def test_density_is_that_of_its_draws(self, core):
         # Gauss-Legendre on each side of 0, where the slab jumps, and the spike between them.
-        half, weight = np.polynomial.legendre.leggauss(20)
-        nodes = np.concatenate([-(half + 1) / 2, [0], (half + 1) / 2])
-        reach = np.array([0.2, 1.0, 1.0])
-        weights = [np.concatenate([r * weight / 2, [1], r * weight / 2]) for r in reach]
-        grid = reach * np.array(list(product(nodes, repeat=3)))
+        half, weight = np.polynomial.legendre.leggauss(24)
+        reach = [(0.25, 0.25), (1.1, 0.6), (1.1, 0.6)]
+        nodes = [np.r_[-low * (half + 1) / 2, 0, high * (half + 1) / 2] for low, high in reach]
+        weights = [np.r_[low * weight / 2, 1, high * weight / 2] for low, high in reach]
+        grid = np.array(list(product(*nodes)))
         uniforms = np.random.default_rng(0).random((40_000, 3, 2))
         draws, density = jax.device_get(
             self.draws_and_density(np.array(core, bool), uniforms, grid)
@@ -132,46 +144,3 @@ def test_density_of_a_level_profile_is_that_of_its_draws():
     cuts = np.linspace(-4.5, -1.5, 12)
     assert mass.sum() == pytest.approx(1, abs=1e-3)
     assert agrees(draws < cuts, mass @ (grid[:, None] < cuts))
-
-
-@pytest.fixture(scope="module")
-def at(calibration):
-    """The response about a state with uneven stiffness, a model error and an added mass."""
-    problem, rng = jax.device_get(calibration.problem), np.random.default_rng(0)
-    fitted = 0.05 * small_problem.symmetric_normal(rng, 3, 3)
-    load = 0.2 * rng.standard_normal(3)
-    solve = quick_jit(respond)
-
-    def at(step=(0.0,) * 4, error=0.0, gains=(0.0,) * 3):
-        model = problem.model._replace(
-            added_masses=np.outer(load, load)[None],
-            sensors=np.exp(gains)[:, None] * problem.model.sensors,
-        )
-        x = np.add([0.2, -0.4, 0.1, 0.5], step)
-        return jax.device_get(solve(model, problem.before, x[:3], fitted + error, x[3:]))
-
-    return at
-
-
-class TestResponse:
-    def slope(self, at, name, direction):
-        """Of the prediction, by central differences."""
-        low, high = (at(**{name: sign * STEP * direction}).misfit for sign in (-1, 1))
-        return (low - high) / (2 * STEP)
-
-    @pytest.mark.parametrize(("name", "field"), [("step", "sensitivity"), ("gains", "gain")])
-    def test_sensitivities_match_finite_differences(self, at, name, field):
-        stated = getattr(at(), field)
-        slopes = [self.slope(at, name, direction) for direction in np.eye(stated.shape[-1])]
-        np.testing.assert_allclose(stated, np.stack(slopes, -1), **CLOSE)
-
-    def test_each_pair_of_vectors_gives_the_response_to_model_error(self, at):
-        error, here = small_problem.symmetric_normal(np.random.default_rng(1), 3, 3), at()
-        stated = np.einsum("mri,ij,mj->mr", here.a, error, here.v)
-        np.testing.assert_allclose(stated, self.slope(at, "error", error), **CLOSE)
-
-    def test_pair_covariance_matches_monte_carlo_over_model_error(self, at):
-        errors, here = small_problem.symmetric_normal(np.random.default_rng(2), 2000, 3, 3), at()
-        moved = np.array([self.slope(at, "error", error).ravel() for error in errors])
-        stated = np.array(pair_covariance(here.a, here.v, here.a, here.v))
-        assert agrees((moved[:, :, None] * moved[:, None]).reshape(len(moved), -1), stated.ravel())

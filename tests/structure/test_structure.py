@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+from hsbl_jax.collapsed.accuracy import missing_modes
 from hypothesis import given
 from hypothesis import strategies as st
 
 import hsbl_jax as hsbl
 from benchmarks.kernels.scale import membrane
-from hsbl_jax.collapsed.accuracy import missing_modes
 from hsbl_jax.collapsed.setup import AddedMasses, make_layout
-from hsbl_jax.kernels.sampling import numerics
+from hsbl_jax.core.compiling import numerics
 from hsbl_jax.structure.pairing import compare_modes, frequency_scale
 from hsbl_jax.structure.reduction import reduce_model
 from hsbl_jax.structure.survey import summarise

@@ -3,181 +3,220 @@
 The errors enter linearly about a fitted model, the anchor, so all algebra is the size of the data.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from hsbl_jax.collapsed.density import priors
-from hsbl_jax.collapsed.density.response import Crossing, Observed, Response, respond
+from hsbl_jax.collapsed.density import errors
+from hsbl_jax.collapsed.density.blending import Crossing
+from hsbl_jax.collapsed.density.errors import Block, Exposure, sum_over
+from hsbl_jax.collapsed.density.levels import LEVEL, USUAL, LevelPrior, Levels
+from hsbl_jax.collapsed.density.modes import Matrix, State, assemble, cholesky
+from hsbl_jax.collapsed.density.response import Factors, Observed, Response, respond
 from hsbl_jax.structure.reduction import ReducedModel
 
+FEW_ENTRIES = 100_000  # in all the parts, which are then quicker summed whole
 Square = Float[Array, "datum datum"]
 
 
 class Problem(NamedTuple):
-    """`before` is None against the nominal model, and `after` is None in calibration."""
+    """One survey to explain: the baseline in calibration, and else the later one."""
 
     model: ReducedModel
-    before: Observed | None
-    after: Observed | None
-    as_built: Float[Array, "substructure parameter"]  # log θ_u is this times a standard normal
-    level_mean: Float[Array, " level"]  # of the logarithms
-    level_sd: Float[Array, " level"]
-    sites: priors.Sites
-    # What the measured conditions do to each log θ in the later survey: a mean, and a factor
-    # of its covariance.
-    condition_shift: Float[Array, " substructure"]
-    condition_spread: Float[Array, "substructure direction"]
+    factors: Factors
+    survey: Observed
+    as_built: Float[Array, "part parameter"]  # log θ_u is this times a standard normal
+    divisible: Float[Array, " part"]  # 1 for a part that can fail in more ways than one
+    slightness: Float[Array, " part"]  # scales G′ to the forces that a slight member carries
+    levels: LevelPrior
 
-    def log_level_prior(self, levels: Float[Array, " level"]) -> Float[Array, ""]:
-        return -(((levels - self.level_mean) / self.level_sd) ** 2).sum() / 2
+    @property
+    def model_error(self) -> Float[Array, ""]:
+        """What the baseline showed of it, and at least the usual `damage_error`."""
+        return jnp.exp(self.levels.mean[LEVEL.damage_error, 0])
 
 
-class Anchor(NamedTuple):
-    """A fit of (θ_u, G) to the baseline survey."""
+class Errors(NamedTuple):
+    """One block of the covariance: fixed + Σ level² component. A component may be None."""
 
-    log_stiffness: Float[Array, " substructure"]
-    error: Float[Array, "n n"]  # Ĝ
-    response: Response | None  # of the baseline survey
+    fixed: Block
+    components: tuple[Block | None, ...]
+
+    def at(self, variances: Float[Array, " level"]) -> Block:
+        parts = enumerate(self.components)
+        return self.fixed + sum(variances[k] * part for k, part in parts if part is not None)
 
 
 class LinearModel(NamedTuple):
-    """residual = design (x' − x) + as_built z + errors, with z standard normal.
-
-    The errors have the covariance fixed + Σ level² component.
-    """
+    """residual = design (x' − x) + as_built z + errors, with z standard normal."""
 
     residual: Float[Array, " datum"]
-    design: Float[Array, "datum site"]
+    design: Float[Array, "later site"]  # the rows of the last survey; the others are 0
     as_built: Float[Array, "datum parameter"]
-    fixed: Square
-    components: tuple[Square, ...]
+    errors: tuple[Errors, ...]  # of one survey; or of the earlier, across, and of the later
     response: Response  # of the last survey
 
     def covariance(self, levels: Float[Array, " level"]) -> Square:
-        variances = jnp.exp(2 * levels)
-        return self.fixed + sum(variances[k] * part for k, part in enumerate(self.components))
+        """Only its upper triangle is filled."""
+        blocks = [block.at(jnp.exp(2 * levels)) for block in self.errors]
+        if len(blocks) == 1:
+            return blocks[0]
+        # Summed inside the concatenation, the blocks would not be vectorised.
+        earlier, across, later = jax.lax.optimization_barrier(blocks)
+        return jnp.block([[earlier, across], [jnp.zeros(across.shape[::-1]), later]])
+
+
+class Anchor(NamedTuple):
+    """A fit of (θ_u, G), and the baseline survey about that fit."""
+
+    log_stiffness: Float[Array, " part"]
+    error: Matrix  # Ĝ
+    sums: Float[Array, "2 n n"]  # of the parts, weighted by θ_u and by √θ_u
+    exposure: Exposure
+    residual: Float[Array, " earlier"]  # from θ_u = 1 and G = 0
+    as_built: Float[Array, "earlier parameter"]
+    errors: Errors
+    used: Int[Array, ""]  # how many numbers
+
+
+class Change(NamedTuple):
+    """What differs in the later survey."""
+
+    weather: Float[Array, ""]
+    damage: Float[Array, " part"]  # δ = log(θ_d/θ_u)
+    masses: Float[Array, " mass"]
+    shifts: Float[Array, " mode"]  # of log ω², by a change outside every part
+    spurious: Bool[Array, " mode"]  # measured modes that are none of the model's
 
 
 class Whitened(NamedTuple):
     log_likelihood: Float[Array, ""]
     factor: Square
     residual: Float[Array, " datum"]
-    design: Float[Array, "datum site"]
+    design: Float[Array, "later site"]
     as_built: Float[Array, "datum parameter"]
 
 
 def whiten(linear: LinearModel, covariance: Square) -> Whitened:
-    # LAPACK reads by columns, so the transpose of a symmetric matrix saves it a copy.
-    factor = jax.lax.linalg.cholesky(covariance.T, symmetrize_input=False)
-    columns = jnp.column_stack([linear.residual, linear.design, linear.as_built])
+    factor, later = cholesky(covariance), len(linear.design)
+    columns = jnp.column_stack([linear.residual, linear.as_built])
     solved = solve_triangular(factor, columns, lower=True)
-    residual, design, as_built = jnp.split(solved, [1, 1 + linear.design.shape[1]], axis=1)
-    value = -(residual**2).sum() / 2 - jnp.log(jnp.diagonal(factor)).sum()
+    design = solve_triangular(factor[-later:, -later:], linear.design, lower=True)
+    value = -(solved[:, 0] ** 2).sum() / 2 - jnp.log(jnp.diagonal(factor)).sum()
     # A failed factorisation gives NaN. Such a state is impossible, and is never accepted.
-    value = jnp.where(jnp.isfinite(solved.sum() + value), value, -jnp.inf)
-    return Whitened(value, factor, residual[:, 0], design, as_built)
+    value = jnp.where(jnp.isfinite(solved.sum() + design.sum() + value), value, -jnp.inf)
+    return Whitened(value, factor, solved[:, 0], design, solved[:, 1:])
 
 
-def pair_covariance(a: Array, v: Array, b: Array, u: Array) -> Square:
-    """Cov(aᵀG v, bᵀG u) = [(a·b)(v·u) + (a·u)(v·b)] / 2, for a symmetric Gaussian G with σ = 1."""
-    direct = jnp.einsum("irn,jsn->irjs", a, b) * (v @ u.T)[:, None, :, None]
-    crossed = (a @ u.T)[..., None] * jnp.einsum("in,jsn->ijs", v, b)[:, None]
-    return ((direct + crossed) / 2).reshape(a.shape[0] * a.shape[1], -1)
+def _within(observed: Observed, exposure: Exposure) -> tuple[Block, ...]:
+    """The components of one survey with itself, in the order of `Levels`."""
+    stiffness = errors.stiffness_error(exposure, exposure)
+    gain = errors.gain_error(exposure, exposure)
+    shape = errors.shape_error(exposure, exposure)
+    return stiffness, stiffness, gain, gain, shape, *errors.scatter(observed)
 
 
-def _components(surveys: Sequence[Observed], both: Response) -> tuple[Square, tuple[Square, ...]]:
-    """The covariance that each level multiplies, in the order of `priors.Levels`."""
-    data = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *surveys)
-    modes, numbers = data.used.shape
-    size = modes * numbers
-    stage = jnp.arange(size) < surveys[0].used.size
-    same_survey = stage[:, None] == stage
-    is_frequency = jnp.arange(numbers) == 0
-
-    error = pair_covariance(both.a, both.v, both.a, both.v)
-    gain = both.gain.reshape(size, -1)
-    gains = gain @ gain.T
-    entries = jnp.maximum(data.used.sum(1), 1)[:, None, None]
-    plane = jnp.where(is_frequency[:, None], 0, data.axes) / jnp.sqrt(entries)
-    same_mode = (both.identity @ both.identity.T)[:, None, :, None]
-    shape_error = (jnp.einsum("irc,jsc->irjs", plane, plane) * same_mode).reshape(size, size)
-    return jnp.diag((~data.used).ravel().astype(float)), (
-        error,
-        error * same_survey,
-        gains,
-        gains * same_survey,
-        shape_error,
-        jnp.diag((data.variance * is_frequency).ravel()),
-        jnp.diag((data.variance * ~is_frequency).ravel()),
-    )
-
-
-def baseline_model(problem: Problem, log_stiffness: Array, error: Array) -> LinearModel:
-    """The baseline survey at this θ_u, with G integrated out about `error`."""
-    assert problem.before is not None
-    no_masses = jnp.zeros(len(problem.model.added_masses))
-    response = respond(problem.model, problem.before, log_stiffness, error, no_masses)
+def baseline_model(
+    problem: Problem, log_stiffness: Float[Array, " part"], error: Matrix
+) -> tuple[LinearModel, Anchor]:
+    """The baseline survey at this θ_u, with G integrated out about `error`. The anchor has θ_u
+    integrated out too."""
+    model, survey, root = problem.model, problem.survey, jnp.exp(log_stiffness / 2)
+    sums = jnp.tensordot(jnp.stack([root**2, root]), model.parts, 1)
+    state = assemble(model, root, sums, error, jnp.zeros(len(model.added_masses)))
+    response = respond(model, problem.factors, survey, state)
+    exposure = Exposure.of(survey, response)
     residual = (response.misfit + response.fitted_error).ravel()
-    design = response.sensitivity[..., : len(log_stiffness)].reshape(len(residual), -1)
-    fixed, components = _components([problem.before], response)
-    return LinearModel(residual, design, design @ problem.as_built, fixed, components, response)
+    design = response.sensitivity.reshape(len(residual), -1)
+    as_built = design @ problem.as_built
+    own = Errors(errors.blending_error(survey, response), _within(survey, exposure))
+    marginal = own._replace(fixed=own.fixed + as_built @ as_built.T)
+    from_nominal = residual + design @ log_stiffness
+    return (
+        LinearModel(residual, design[:, :0], as_built, (own,), response),
+        Anchor(
+            log_stiffness,
+            error,
+            sums,
+            exposure,
+            from_nominal,
+            as_built,
+            marginal,
+            survey.used.sum(),
+        ),
+    )
 
 
 def monitoring_model(
-    problem: Problem, anchor: Anchor, change: Float[Array, " site"]
+    problem: Problem, anchor: Anchor, change: Change, uneven: Bool[Array, ""] | None = None
 ) -> LinearModel:
-    """Both surveys given this change, with θ_u integrated out too, as Eq. (35) asks."""
-    model, after, count = problem.model, problem.after, len(anchor.log_stiffness)
-    assert after is not None
-    weather, damage, masses = change[0], change[1 : 1 + count], change[1 + count :]
-    log_stiffness = anchor.log_stiffness + problem.condition_shift + damage
-    lost = jnp.tensordot(jnp.exp(anchor.log_stiffness) * -jnp.expm1(damage / 2), model.parts, 1)
-    known = (
-        jnp.zeros((0, len(model.flexibility)))
-        if anchor.response is None
-        else anchor.response.identity
-    )
-    model_error = jnp.exp(problem.level_mean[-1])
-    crossing = Crossing(lost, known, jnp.hypot(model_error, priors.LEVEL_MEDIANS.model_error))
-    later = respond(model, after, log_stiffness, anchor.error, masses, weather, crossing)
-    surveys = [survey for survey in (problem.before, after) if survey is not None]
-    responses = [response for response in (anchor.response, later) if response is not None]
-    both = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *responses)
-    fixed, components = _components(surveys, both)
-    size, later_size = both.misfit.size, later.misfit.size
+    """Both surveys given this change, with θ_u integrated out too, as Eq. (35) asks.
 
-    # Damage does not act exactly as K_j says. A second error G′ enters as E G′ T + T G′ E, and E
-    # is the strength that was lost, so it is nothing while the structure is intact.
-    a, v, lost_a, lost_v = later.a, later.v, later.duals @ lost, later.vectors @ lost
-    cross = pair_covariance(lost_a, v, a, lost_v)
-    coupling = pair_covariance(lost_a, v, lost_a, v) + pair_covariance(a, lost_v, a, lost_v)
-    earlier = (size - later_size, 0)
-    coupling = jnp.pad(coupling + cross + cross.T, earlier)
-
-    sensitivity = both.sensitivity[..., :count].reshape(size, count)
-    of_weather = jnp.zeros_like(later.misfit).at[:, 0].set(1.0).ravel()
-    design = jnp.column_stack([of_weather, later.sensitivity.reshape(later_size, -1)])
-    design = jnp.pad(design, (earlier, (0, 0)))
+    A part may be damaged unevenly where `uneven` is True. With None there is a gradient.
+    """
+    survey = problem.survey.without(change.spurious)
+    state, lost, misplaced = _damaged(problem, anchor, change, smooth=uneven is None)
+    doubt = jnp.hypot(problem.model_error, USUAL.model_error[0])
+    crossing = Crossing(lost, anchor.exposure.identity, doubt)
+    shifts = change.weather + change.shifts[:, None]
+    response = respond(problem.model, problem.factors, survey, state, shifts, crossing)
+    exposure, size = Exposure.of(survey, response), response.misfit.size
+    sensitivity = response.sensitivity.reshape(size, -1)
     as_built = sensitivity @ problem.as_built
-    conditions = design[:, 1 : 1 + count] @ problem.condition_spread
-    # What the model lacks, in series with a member or beside it, weighs more the weaker that
-    # member gets. No misfit can show this error of size, so its level is not learned.
-    sizes = design[:, 1 : 1 + count] * (model_error * damage**2)
-    nuisance = jnp.hstack([as_built, conditions, sizes])
-    mixing = (later.mixing[:, :, None] * jnp.eye(len(v))[:, None, :, None]).reshape(later_size, -1)
-    return LinearModel(
-        residual=(both.misfit + both.fitted_error).ravel() + sensitivity @ anchor.log_stiffness,
-        design=design,
-        as_built=as_built,
-        fixed=fixed + nuisance @ nuisance.T + jnp.pad(mixing, earlier),
-        components=(*components, coupling),
-        response=later,
+
+    within, partial = _within(survey, exposure), None
+    if uneven is not None:
+        # Of what is left, none can be uneven with no loss, and little after a nearly total one.
+        left = jnp.exp(change.damage)
+        share = uneven * problem.divisible * state.root**2 * jnp.abs(left * (1 - left))
+        partial = errors.partial_damage(response, problem.model.parts, share)
+    later = Levels(
+        *within,
+        damage_error=errors.damage_error(response, misplaced),
+        partial_damage=partial,
+        shape_drift=errors.shape_drift(within[LEVEL.survey_error], survey),
     )
+    lasting = Levels(*[None] * len(later))._replace(
+        model_error=errors.stiffness_error(anchor.exposure, exposure),
+        gain_error=errors.gain_error(anchor.exposure, exposure),
+        shape_error=errors.shape_error(anchor.exposure, exposure),
+    )
+    of_shifts = jnp.kron(jnp.diag(survey.used[:, 0]), jnp.eye(survey.used.shape[1], 1))
+    design = of_shifts.sum(1), sensitivity, response.inertia.reshape(size, -1), of_shifts
+    residual = (response.misfit + response.fitted_error).ravel()
+    return LinearModel(
+        residual=jnp.append(anchor.residual, residual + sensitivity @ anchor.log_stiffness),
+        design=jnp.column_stack(design),
+        as_built=jnp.vstack([anchor.as_built, as_built]),
+        errors=(
+            anchor.errors,
+            Errors(anchor.as_built @ as_built.T, lasting),
+            Errors(errors.blending_error(survey, response) + as_built @ as_built.T, later),
+        ),
+        response=response,
+    )
+
+
+def _damaged(
+    problem: Problem, anchor: Anchor, change: Change, smooth: bool
+) -> tuple[State, Matrix, Matrix]:
+    """The later state; the strength that it lost, E; and E as G′ feels it."""
+    as_built, parts = jnp.exp(anchor.log_stiffness), problem.model.parts
+    half = jnp.expm1(change.damage / 2)
+    of_sums = as_built * jnp.expm1(change.damage), jnp.sqrt(as_built) * half
+    weights = jnp.stack([*of_sums, -as_built * half, -as_built * half * problem.slightness])
+    if smooth or parts.size < FEW_ENTRIES:
+        sums = jnp.tensordot(weights, parts, 1)
+    else:
+        blank = jnp.zeros((len(weights), *parts.shape[1:]))
+        sums = sum_over(half != 0, lambda j: weights[:, j, None, None] * parts[j], blank)
+    root = jnp.sqrt(as_built) * (1 + half)
+    state = assemble(problem.model, root, anchor.sums + sums[:2], anchor.error, change.masses)
+    return state, sums[2], sums[3]
 
 
 class LevelStep(NamedTuple):
@@ -192,11 +231,23 @@ def level_step(problem: Problem, linear: LinearModel, white: Whitened, levels: A
     root = solve_triangular(white.factor, jnp.eye(len(white.factor)), lower=True)
     inverse, weights = root.T @ root, root.T @ white.residual
     variances = jnp.exp(2 * levels)
-    pulls = variances * jnp.column_stack([part @ weights for part in linear.components])
-    traces = variances * jnp.stack([(inverse * part).sum() for part in linear.components])
-    surplus = weights @ pulls - traces
-    gradient = surplus - (levels - problem.level_mean) / problem.level_sd**2
-    precision = 2 * pulls.T @ inverse @ pulls + jnp.diag(problem.level_sd**-2)
+    pulls, traces = jnp.zeros((len(weights), len(levels))), jnp.zeros(len(levels))
+    first = slice(len(linear.errors[0].fixed))
+    second = slice(first.stop, None)
+    places = (first, first), (first, second), (second, second)
+    for (rows, columns), block in zip(places, linear.errors, strict=False):
+        which = np.flatnonzero([part is not None for part in block.components])
+        parts = jnp.stack([part for part in block.components if part is not None])
+        own = parts.reshape(len(which), -1) @ inverse[rows, columns].ravel()
+        to_levels = np.eye(len(levels))[which] * variances
+        pulls = pulls.at[rows].add((parts @ weights[columns]).T @ to_levels)
+        traces += own @ to_levels * (1 + (rows != columns))
+        if rows != columns:
+            pulls = pulls.at[columns].add((weights[rows] @ parts).T @ to_levels)
+    slope, prior_precision = problem.levels.normal_near(levels)
+    gradient = weights @ pulls - traces + slope
+    precision = 2 * pulls.T @ inverse @ pulls + jnp.diag(prior_precision)
     # Far from the optimum the information says little; this keeps the step near 1.
-    damped = jnp.linalg.inv(precision + jnp.diag(jnp.abs(gradient)))
+    factor = jnp.linalg.cholesky(precision + jnp.diag(jnp.abs(gradient)))
+    damped = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(levels)))
     return LevelStep(damped @ gradient, precision, weights, damped)

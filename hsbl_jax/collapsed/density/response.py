@@ -1,4 +1,4 @@
-"""The modes of one state of the structure, and how each measured number responds to ΔK.
+"""What one state predicts of a survey, and how each measured number responds to ΔK.
 
 Each number has a pair of vectors (a, v) such that a small ΔK moves it by aᵀ ΔK v.
 """
@@ -7,16 +7,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from hsbl_jax.core.batching import map_factorisations
-from hsbl_jax.structure.pairing import pairing_cost
+from hsbl_jax.collapsed.density import blending
+from hsbl_jax.collapsed.density.blending import Crossing, Table
+from hsbl_jax.collapsed.density.modes import (
+    TINY,
+    Modes,
+    State,
+    eigenvalue_of,
+    identity_of,
+    solve_modes,
+)
 from hsbl_jax.structure.reduction import ReducedModel
 
-CLOSE_MODES = 0.004  # relative gap in ω² below which two modes' mixing stops growing
-SHAPE_TOLERANCE = 0.05  # a misfit of shape that the linear theory handles with no blending
-TINY = 1e-12
+DAMPING = 0.004  # relative gap in ω² below which the resonance of two modes stops growing
 
 
 class Observed(NamedTuple):
@@ -28,192 +33,172 @@ class Observed(NamedTuple):
     used: Bool[Array, "mode number"]
     variance: Float[Array, "mode number"]  # from the scatter between tests
 
+    def without(self, modes: Bool[Array, " mode"]) -> "Observed":
+        return self._replace(used=self.used & ~modes[:, None])
+
+
+class Factors(NamedTuple):
+    """K_j = Σ rowsᵀ rows over the blocks that it owns. A single member needs very few rows."""
+
+    rows: Float[Array, "block row n"]
+    owner: Float[Array, "block part"]  # one-hot
+
 
 class Response(NamedTuple):
+    """Numbers that are not used are 0 throughout."""
+
     misfit: Float[Array, "mode number"]  # measured minus predicted
     fitted_error: Float[Array, "mode number"]  # the part of the prediction that fitted errors give
-    sensitivity: Float[Array, "mode number part"]  # to each log θ, then each added mass
+    sensitivity: Float[Array, "mode number part"]  # to each log θ
+    inertia: Float[Array, "mode number mass"]  # to each added mass
     a: Float[Array, "mode number n"]  # (a, v) for a change of G
     v: Float[Array, "mode n"]
     duals: Float[Array, "mode number n"]  # (a, v) for a change of K itself
     vectors: Float[Array, "mode n"]
     gain: Float[Array, "mode number channel"]  # sensitivity to each sensor's gain
-    mixing: Float[Array, "mode number number"]  # covariance from mixing with neighbouring modes
-    identity: Float[Array, "mode low"]  # unit vectors that tell the same mode in two surveys
+    blending: Float[Array, "mode number number"]  # covariance from blending with close modes
+    identity: Table
     paired: Int[Array, " mode"]  # counted from 0 among the elastic modes
 
 
-class Crossing(NamedTuple):
-    """What decides how far damage may have mixed two modes that lie close together."""
+class Blend(NamedTuple):
+    """The model's version of each measured mode."""
 
-    lost: Float[Array, "n n"]  # E, the strength that was lost
-    known: Float[Array, "mode low"]  # `identity` of the modes that the baseline measured
-    doubt: Float[Array, ""]  # about log ω² of a mode that it did not
-
-
-class Modes(NamedTuple):
-    """The low modes, highest first."""
-
-    flexibility: Float[Array, " low"]
-    vectors: Float[Array, "low n"]  # unit strain energy
-    static: Float[Array, "channel n"]  # the sensors' rows of K⁻¹
-
-
-def solve_modes(model: ReducedModel, stiffness: Array, added_mass: Array) -> Modes:
-    low = len(model.flexibility)
-    stiffness = stiffness.at[-low:, -low:].add(model.shift * added_mass)
-    factor = jax.lax.linalg.cholesky(stiffness.T, symmetrize_input=False)
-    inverse = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
-    corner = inverse[-low:, -low:]
-    mass = corner @ (jnp.diag(model.flexibility) + added_mass) @ corner.T
-    flexibility, rotation = jnp.linalg.eigh(mass.T, symmetrize_input=False)
-    static = (model.sensors @ inverse.T) @ inverse
-    return Modes(jnp.maximum(flexibility, TINY), rotation.T @ inverse[-low:], static)
+    chosen: Table  # one-hot
+    freedom: Table  # the variance of the angle to each other mode, before its limit
+    mix: Table  # the tangents of those angles
+    weights: Table  # of unit length, signed like the measured shape
+    flexibility: Float[Array, "mode 1"]
+    shape: Float[Array, "mode number"]  # on the measured axes, of unit length
+    length: Float[Array, "mode 1"]  # before that scaling
 
 
 def respond(
     model: ReducedModel,
+    factors: Factors,
     observed: Observed,
-    log_stiffness: Float[Array, " substructure"],
-    error: Float[Array, "n n"],
-    masses: Float[Array, " mass"],
-    weather: Float[Array, ""] | float = 0.0,
+    state: State,
+    shifts: Float[Array, "mode 1"] | float = 0.0,
     crossing: Crossing | None = None,
 ) -> Response:
-    """Solve K = e^w (K₀ + Σ θ_j K_j + T G T), with T = K₀ + Σ √θ_j K_j.
-
-    T lets the model error G weaken with the substructure that it sits in.
-    """
-    low, root = len(model.flexibility), jnp.exp(log_stiffness / 2)
-    plain, strength = model.fixed + jnp.tensordot(jnp.stack([root**2, root]), model.parts, 1)
-    weakened = strength @ error
-    added = jnp.tensordot(masses, model.added_masses, 1)
-    flexibility, vectors, static = solve_modes(model, plain + weakened @ strength, added)
-
-    def eigenvalue_of(flexibility: Array) -> Array:
-        return jnp.maximum(1 / flexibility - model.shift, TINY)
+    """`shifts` are added to each predicted log ω²."""
+    modes = solve_modes(model, state)
+    seen = (observed.axes * observed.used[..., None]) @ (model.sensors @ modes.vectors.T)
 
     def frequency_misfit(flexibility: Array) -> Array:
-        predicted = jnp.log(eigenvalue_of(flexibility)) + model.log_unit + weather
+        predicted = jnp.log(eigenvalue_of(model, flexibility)) + model.log_unit + shifts
         return observed.log_eigenvalue[:, None] - predicted
 
-    seen = observed.axes @ (model.sensors @ vectors.T)  # (mode, number, low)
-    has_shape = observed.used[:, 1:].any(1)
-    mac = jnp.where(has_shape[:, None], seen[:, 0] ** 2 / ((seen**2).sum(1) + TINY**2), 1)
-    paired = _assign(pairing_cost(frequency_misfit(flexibility), mac))
-    paired = jnp.where(has_shape.any(), paired, jnp.sort(paired)[::-1])
-    chosen = (paired[:, None] == jnp.arange(low)).astype(float)
-
-    freedom = mix = jnp.zeros_like(chosen)
-    if crossing is not None:
-        freedom = _mixing_variance(model, crossing, vectors, strength, paired, flexibility)
-        freedom *= (1 - chosen) * has_shape[:, None]
-        mix = _fit_mixing(seen, chosen, freedom / (1 + freedom))
-    variance = freedom / (1 + freedom)  # an angle has a limit
-    size = jnp.sqrt(1 + (mix**2).sum(1, keepdims=True))
-    blend = (chosen + mix) / size
-    shape = (seen * blend[:, None]).sum(-1)
-    length = jnp.sqrt((shape**2).sum(1, keepdims=True) + TINY**2)
-    sign = jnp.where(shape[:, :1] < 0, -1.0, 1.0)
-    shape, v = sign * shape / length, sign * (blend @ vectors)
-    own = (blend**2 * flexibility).sum(1, keepdims=True)
-    eigenvalue = eigenvalue_of(own)
+    chosen = blending.pair(seen, frequency_misfit(modes.flexibility), observed.used)
+    blend = _blend(model, observed, state, modes, seen, chosen, crossing)
+    is_frequency = jnp.arange(seen.shape[1]) == 0
+    eigenvalue = eigenvalue_of(model, blend.flexibility)
     rate = 1 + model.shift / eigenvalue  # d log ω² for each −d log μ
-    is_frequency = jnp.arange(shape.shape[1]) == 0
-    turn = seen - shape[..., None] * (shape[..., None] * seen).sum(1, keepdims=True)
-    slope = 2 * rate * blend * (1 - flexibility / own)
-    turn = jnp.where(is_frequency[:, None], slope[:, None], turn * (sign / length)[..., None])
-    turn *= size[..., None]  # the sensitivity to the angle of mixing
-    tangent = jnp.sqrt((mix**2).sum(1, keepdims=True)) + TINY
-    angles = mix * jnp.arctan(tangent) / tangent
 
-    # The resolvent: every coordinate responds statically, and the low modes add their resonance.
-    gap = 1 - flexibility / own
-    resonance = (1 - chosen) * jnp.sign(gap) / jnp.hypot(gap, CLOSE_MODES * (1 - gap))
-    resonance /= 1 + freedom  # the linear term means nothing where mixing is free
-    moved = -(observed.axes @ static + (seen * (resonance - 1)[:, None]) @ vectors)
-    moved -= shape[..., None] * (shape[..., None] * moved).sum(1, keepdims=True)  # unit length
-    a = jnp.where(is_frequency[:, None], (v * rate)[:, None], moved / length[..., None])
-    a = a * observed.used[..., None]
-
-    # ∂K/∂log θ_j = θ_j K_j + √θ_j (K_j G T + T G K_j) / 2
-    loaded = jnp.concatenate([v, v @ weakened]) @ model.parts.reshape(-1, len(error)).T
-    forces, error_forces = loaded.reshape(2, len(v), *model.parts.shape[:2])
-    a_error, half = a @ weakened, root[:, None] / 2
-    sensitivity = a @ (root[:, None] ** 2 * forces + half * error_forces).mT
-    sensitivity += a_error @ (half * forces).mT
+    v = blend.weights @ modes.vectors
+    a = jnp.where(
+        is_frequency[:, None], (v * rate)[:, None], _resolvent(observed, modes, seen, blend)
+    )
+    a *= observed.used[..., None]
+    a_error, v_strength = a @ state.weakened, v @ state.strength
+    sensitivity = _part_sensitivity(factors, state, a, a_error, v)
+    low = len(model.flexibility)
     inertia = jnp.einsum("jpn,mn->mpj", model.added_masses, -eigenvalue * v[:, -low:])
-
-    shapes = (shape[..., None] * observed.axes).sum(1)
-    gain = (observed.axes - shape[..., None] * shapes[:, None]) * shapes[:, None]
+    turned, covariance = _blending_error(modes, seen, blend, rate)
+    rigid = (eigenvalue_of(model, modes.flexibility) < model.shift / 100).sum()
+    misfit = jnp.where(is_frequency, frequency_misfit(blend.flexibility), -blend.shape)
     return Response(
-        misfit=jnp.where(is_frequency, frequency_misfit(own), -shape) * observed.used,
-        fitted_error=(a_error * (v @ strength)[:, None]).sum(-1) + (turn * angles[:, None]).sum(-1),
-        sensitivity=jnp.concatenate([sensitivity, a[..., -low:] @ inertia], -1),
-        a=a @ strength,
-        v=v @ strength,
+        misfit=misfit * observed.used,
+        fitted_error=(a_error * v_strength[:, None]).sum(-1) + turned,
+        sensitivity=sensitivity,
+        inertia=a[..., -low:] @ inertia,
+        a=a @ state.strength,
+        v=v_strength,
         duals=a,
         vectors=v,
-        gain=jnp.where(is_frequency[:, None], 0, gain),
-        mixing=(turn * variance[:, None]) @ turn.mT,
-        identity=_identity(model, v),
-        paired=low - 1 - paired - (eigenvalue_of(flexibility) < model.shift / 100).sum(),
+        gain=_gain_sensitivity(observed, blend),
+        blending=covariance,
+        identity=identity_of(model, v),
+        paired=low - 1 - chosen.argmax(1) - rigid,
     )
 
 
-def _identity(model: ReducedModel, vectors: Array) -> Array:
-    """Mass-normalised, so that different modes are orthogonal."""
-    weighted = vectors[:, -len(model.flexibility) :] * jnp.sqrt(model.flexibility)
-    return weighted / jnp.sqrt((weighted**2).sum(1, keepdims=True) + TINY**2)
-
-
-def _mixing_variance(
+def _blend(
     model: ReducedModel,
-    crossing: Crossing,
-    vectors: Array,
-    strength: Array,
-    paired: Array,
-    flexibility: Array,
-) -> Float[Array, "mode low"]:
-    """The variance of the angle between two modes that the linear theory misses.
-
-    Damage turns a mode towards a neighbour by coupling / gap. Where the gap is known only to
-    within its own size, as for a mode that nobody measured, the turn could be anything.
-    """
-    weakened = vectors @ strength
-    touched = jnp.abs(2 * ((weakened @ crossing.lost) * weakened).sum(1))
-    unknown = jnp.maximum(1 - ((_identity(model, vectors) @ crossing.known.T) ** 2).sum(1), 0)
-    # Four standard deviations: a crossing that is not allowed for is taken for damage.
-    doubt = crossing.doubt**2 * (4**2 * unknown + touched**2) + CLOSE_MODES**2
-    coupling = touched[paired, None] * touched + (CLOSE_MODES / 2) ** 2
-    own = flexibility[paired, None]
-    distance = (own - flexibility) ** 2 / (own * flexibility) + TINY  # the relative gap, squared
-    reach = (doubt[paired, None] + doubt) / distance
-    return coupling / distance * reach**3 / (1 + reach)
-
-
-def _fit_mixing(seen: Array, chosen: Array, variance: Array) -> Float[Array, "mode low"]:
-    """How much of each neighbour the measured shape asks for: the point to linearise about."""
-    own, across = (seen * chosen[:, None]).sum(-1), seen[:, 1:]
-    tolerance = SHAPE_TOLERANCE**2 * (own**2).sum(1)[:, None, None] + TINY**2
-    gram = (across * variance[:, None]) @ across.mT + tolerance * jnp.eye(across.shape[1])
-    weights = map_factorisations(
-        lambda system: cho_solve((jnp.linalg.cholesky(system[0]), True), system[1]),
-        (gram, own[:, 1:, None]),
-        gram.shape[-1] ** 3 // 3,
-    )
-    return -variance * (across * weights).sum(1)
+    observed: Observed,
+    state: State,
+    modes: Modes,
+    seen: Float[Array, "mode number low"],
+    chosen: Table,
+    crossing: Crossing | None,
+) -> Blend:
+    distance = blending.squared_gap(modes, chosen)
+    freedom = blending.leakage(observed.log_eigenvalue, chosen, distance)
+    if crossing is not None:
+        freedom += blending.crossing_freedom(
+            model, crossing, modes, state.strength, chosen, distance
+        )
+    freedom *= (1 - chosen) * observed.used[:, 1:].any(1, keepdims=True)
+    mix = blending.fit_blend(seen, chosen, freedom / (1 + freedom))
+    weights = (chosen + mix) * jax.lax.rsqrt(1 + (mix**2).sum(1, keepdims=True))
+    shape = (seen * weights[:, None]).sum(-1)
+    length = jnp.sqrt((shape**2).sum(1, keepdims=True) + TINY**2)
+    sign = jnp.where(shape[:, :1] < 0, -1.0, 1.0)
+    own = (weights**2 * modes.flexibility).sum(1, keepdims=True)  # Rayleigh's quotient
+    own = jnp.where(observed.used[:, :1], own, 1)
+    return Blend(chosen, freedom, mix, sign * weights, own, sign * shape / length, length)
 
 
-def _assign(cost: Float[Array, "mode low"]) -> Int[Array, " mode"]:
-    """Pair greedily, the clearest match first."""
-    modes, candidates = cost.shape
+def _across(blend: Blend, motion: Float[Array, "mode number k"]) -> Float[Array, "mode number k"]:
+    """What a motion of the sensors does to a shape that keeps unit length."""
+    along = (blend.shape[..., None] * motion).sum(1, keepdims=True)
+    return (motion - blend.shape[..., None] * along) / blend.length[..., None]
 
-    def pair_one(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        cost, paired = carry
-        best = jnp.argmin(cost)
-        mode, candidate = jax.lax.div(best, candidates), jax.lax.rem(best, candidates)
-        row, column = jnp.arange(modes) == mode, jnp.arange(candidates) == candidate
-        return jnp.where(row[:, None] | column, jnp.inf, cost), jnp.where(row, candidate, paired)
 
-    return jax.lax.fori_loop(0, modes, pair_one, (cost, jnp.zeros(modes, int)))[1]
+def _resolvent(
+    observed: Observed, modes: Modes, seen: Array, blend: Blend
+) -> Float[Array, "mode number n"]:
+    """The `a` of each entry. Every coordinate responds statically, and the low modes resonate."""
+    gap = 1 - modes.flexibility / blend.flexibility
+    resonance = (1 - blend.chosen) * jnp.sign(gap)
+    resonance *= jax.lax.rsqrt(gap**2 + (DAMPING * (1 - gap)) ** 2)
+    resonance /= 1 + blend.freedom  # the linear term means nothing where blending is free
+    dynamic = (seen * (resonance - 1)[:, None]) @ modes.vectors
+    return _across(blend, -(observed.axes @ modes.static + dynamic))
+
+
+def _part_sensitivity(
+    factors: Factors, state: State, a: Array, a_error: Array, v: Array
+) -> Float[Array, "mode number part"]:
+    """∂K/∂log θ_j = θ_j K_j + √θ_j (K_j G T + T G K_j) / 2"""
+    motions, rows = jnp.concatenate([v, v @ state.weakened]), factors.rows
+    strains = (rows.reshape(-1, v.shape[1]) @ motions.T).reshape(*rows.shape[:2], -1)
+    forces, error_forces = jnp.split(jnp.einsum("brm,brn->mbn", strains, rows), 2)
+    root = (factors.owner @ state.root)[:, None]
+    direct = a @ (root**2 * forces + root / 2 * error_forces).mT
+    return (direct + a_error @ (root / 2 * forces).mT) @ factors.owner
+
+
+def _gain_sensitivity(observed: Observed, blend: Blend) -> Float[Array, "mode number channel"]:
+    shapes = (blend.shape[..., None] * observed.axes).sum(1, keepdims=True)
+    gain = (observed.axes - blend.shape[..., None] * shapes) * shapes
+    return gain * (observed.used & (jnp.arange(gain.shape[1]) > 0))[..., None]
+
+
+def _blending_error(
+    modes: Modes, seen: Array, blend: Blend, rate: Array
+) -> tuple[Float[Array, "mode number"], Float[Array, "mode number number"]]:
+    """What the fitted angles add to the prediction, and the covariance that free angles give."""
+    is_frequency = jnp.arange(seen.shape[1]) == 0
+    gap = rate * (1 - modes.flexibility / blend.flexibility)
+    squared = (blend.mix**2).sum(1, keepdims=True)
+    sign = jnp.sign((blend.weights * blend.chosen).sum(1, keepdims=True))
+    slope = 2 * sign * blend.weights * gap
+    turn = jnp.where(is_frequency[:, None], slope[:, None], _across(blend, seen) * sign[..., None])
+    turn *= jnp.sqrt(1 + squared)[..., None]  # the sensitivity to each angle
+    tangent = jnp.sqrt(squared + TINY**2)
+    angles = blend.mix * jnp.arctan(tangent) / tangent
+    variance = blend.freedom / (1 + blend.freedom)  # an angle has a limit
+    # A blend that the identification made keeps the frequency of the mode itself.
+    kept = (blend.chosen * gap).sum(1)[:, None, None] * (is_frequency[:, None] & is_frequency)
+    return (turn * angles[:, None]).sum(-1), (turn * variance[:, None]) @ turn.mT + kept**2

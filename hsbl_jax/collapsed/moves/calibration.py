@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from hsbl_jax.collapsed.density.levels import Levels
 from hsbl_jax.collapsed.density.likelihood import Problem, baseline_model, whiten
-from hsbl_jax.collapsed.density.priors import Levels
 from hsbl_jax.collapsed.moves.level_proposal import propose_levels
 from hsbl_jax.collapsed.moves.metropolis import Randomness, accept, draw_randomness
 from hsbl_jax.core.interface import Clock, Start
@@ -55,10 +55,16 @@ class Chain(NamedTuple):
     point: Point
     log_step: Float[Array, ""]
     accepted: Bool[Array, " move"]
+    given: Bool[Array, ""]  # the user chose the start
 
     @property
     def log_density(self) -> Float[Array, ""]:
         return self.point.log_density
+
+    @property
+    def failures(self) -> Int[Array, ""]:
+        """A move that is not finite is rejected, which leaves the chain exact."""
+        return jnp.zeros(self.log_step.shape, int)
 
 
 class CalibrationPosterior(eqx.Module):
@@ -69,24 +75,31 @@ class CalibrationPosterior(eqx.Module):
     level_factor: Float[Array, "level level"]
 
     def evaluate(self, z: Array, levels: Array) -> Point:
-        linear = baseline_model(self.problem, self.problem.as_built @ z, self.error)
-        white = whiten(linear._replace(design=linear.design[:, :0]), linear.covariance(levels))
+        linear = baseline_model(self.problem, self.problem.as_built @ z, self.error)[0]
+        white = whiten(linear, linear.covariance(levels))
         factor = jnp.linalg.cholesky(white.as_built.T @ white.as_built + jnp.eye(len(z)))
         step = jax.scipy.linalg.cho_solve((factor, True), white.as_built.T @ white.residual - z)
-        density = white.log_likelihood - z @ z / 2 + self.problem.log_level_prior(levels)
+        density = white.log_likelihood - z @ z / 2 + self.problem.levels.log_density(levels)
         return Point(z, levels, density, Normal(z + step, factor))
 
     def init(self, rng_key: PRNGKeyArray, start: Start) -> Chain:
-        """A chain with no density yet. Its first move draws the dispersed starting point."""
+        """A chain with no density yet. Its first move draws a dispersed start, or takes this."""
         fit = jax.tree.map(lambda stacked: stacked[0], self.fits)
+        z, ties = fit.mean, self.problem.as_built
+        if start:
+            given = jnp.log(start["stiffness"]) @ ties[: len(start["stiffness"])]
+            z = given / jnp.maximum((ties**2).sum(0), 1e-9)
         levels = self.level_centre + self.level_factor @ jax.random.normal(
             rng_key, self.level_centre.shape
         )
-        point = Point(fit.mean, levels, jnp.array(-jnp.inf, float), fit)
-        return Chain(point, jnp.array(-1.0, float), jnp.zeros(len(SCHEDULE), bool))
+        point = Point(z, levels, jnp.array(-jnp.inf, float), fit)
+        return Chain(
+            point, jnp.array(-1.0, float), jnp.zeros(len(SCHEDULE), bool), jnp.array(bool(start))
+        )
 
     def step(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
         moves = jnp.array(SCHEDULE)
+        moves = moves.at[0].set(jnp.where(chain.given, LEVELS, JUMP))
         random = draw_randomness(rng_key, len(moves), len(self.level_centre), len(chain.point.z))
         point, accepted = jax.lax.scan(
             lambda point, move: self.move(*move, point, chain.log_step),
@@ -94,9 +107,8 @@ class CalibrationPosterior(eqx.Module):
             (random, moves),
         )
         tuned = chain.log_step + 0.15 * (jnp.mean(accepted, where=moves == LOCAL) - 0.45)
-        return Chain(
-            point, jnp.where(clock.warming_up, jnp.clip(tuned, -4, 1), chain.log_step), accepted
-        )
+        log_step = jnp.where(clock.warming_up, jnp.clip(tuned, -4, 1), chain.log_step)
+        return Chain(point, log_step, accepted, jnp.zeros_like(chain.given))
 
     def draw(self, chain: Chain) -> dict[str, Array]:
         levels = dict(zip(Levels._fields, jnp.exp(chain.point.levels), strict=False))

@@ -1,4 +1,4 @@
-"""The chain on (which sites changed, by how much, w, the error levels), given both surveys."""
+"""The chain on the kind of event, its sites and the error levels, given both surveys."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from hsbl_jax.collapsed.density.likelihood import Anchor, Problem, monitoring_model, whiten
-from hsbl_jax.collapsed.density.priors import Levels
-from hsbl_jax.collapsed.moves.jump import Jumps, Position
+from hsbl_jax.collapsed.density.events import SPARSE
+from hsbl_jax.collapsed.density.joint import Density, Position, flags_of, true_size
+from hsbl_jax.collapsed.density.levels import Levels
+from hsbl_jax.collapsed.density.modes import cholesky
+from hsbl_jax.collapsed.moves.jump import Jumps
 from hsbl_jax.collapsed.moves.level_proposal import propose_levels
 from hsbl_jax.collapsed.moves.metropolis import Randomness, accept, choose, draw_randomness
 from hsbl_jax.collapsed.moves.site_proposal import (
@@ -17,22 +19,23 @@ from hsbl_jax.collapsed.moves.site_proposal import (
     SiteProposal,
     draw_sites,
     log_proposal,
-    make_proposal,
     quadratic,
 )
+from hsbl_jax.collapsed.moves.swap import Swap, log_leaving, swap
 from hsbl_jax.core.interface import Clock, Start
 
-JUMP, LOCAL, LEVELS = MOVES = range(3)
-WALKING_SHARE = 0.4
+JUMP, SWAP, WALK = MOVES = range(3)
+GOOD_ACCEPTANCE = 0.5  # of jumps in the warm-up, above which they do most of the work
+LIGHT_PERIOD = 8  # sweeps, of which one then makes another move
+SETTLING, HOPELESS = 20, 15.0  # in so many sweeps of the warm-up, a gain this large is always taken
 
 
 class Walks(NamedTuple):
-    """What shapes the moves that start from where the chain is."""
+    """What shapes the random walks."""
 
-    size_factor: Float[Array, "site site"]  # of the sizes' covariance under the best explanation
+    size_factor: Float[Array, "kind site site"]  # of the sizes' covariance in each kind's best fit
     level_centre: Float[Array, " level"]
     level_factor: Float[Array, "level level"]
-    affinity: Float[Array, "site site"]  # rows sum to 1: which sites can stand in for each other
 
 
 class Point(NamedTuple):
@@ -40,6 +43,7 @@ class Point(NamedTuple):
 
     position: Position
     log_density: Float[Array, ""]
+    log_likelihood: Float[Array, ""]
     log_jump: Float[Array, ""]  # the density with which a jump proposes it
     local: Quadratic
     as_built: Quadratic  # the mean (`linear`) and I − covariance (`precision`) of z
@@ -50,161 +54,216 @@ class Hastings(NamedTuple):
 
     jump_mixture: Float[Array, ""] | float = 0.0
     local_proposal: Float[Array, ""] | float = 0.0
-    toggle_choice: Float[Array, ""] | float = 0.0
+    swap_choice: Float[Array, ""] | float = 0.0
     level_proposal: Float[Array, ""] | float = 0.0
 
 
 class Chain(NamedTuple):
     point: Point
-    log_stiffness: Float[Array, " substructure"]  # log θ_u
+    log_stiffness: Float[Array, " part"]  # log θ_u
+    size_error: Float[Array, " part"]  # standard normal
     accepted: Bool[Array, " move"]  # the last time that each was made
+    jump_rate: Float[Array, ""]  # the share of jumps accepted in the warm-up
+    given: Bool[Array, ""]  # the user chose the start
 
     @property
     def log_density(self) -> Float[Array, ""]:
         return self.point.log_density
 
+    @property
+    def failures(self) -> Int[Array, ""]:
+        """A move that is not finite is rejected, which leaves the chain exact."""
+        return jnp.zeros(self.jump_rate.shape, int)
+
 
 class MonitoringPosterior(eqx.Module):
-    problem: Problem
-    anchors: Anchor  # with a leading axis: rival fits of the baseline, summed over
+    density: Density
     jumps: Jumps
     walks: Walks
-    periods: Int[Array, " move"]  # after warm-up, each move is made once in this many sweeps
-
-    def with_every_move(self) -> "MonitoringPosterior":
-        return eqx.tree_at(lambda own: own.periods, self, jnp.ones_like(self.periods))
+    # With few numbers, further sites open a curved ridge of equal fits. Jumps do not follow it,
+    # and their acceptance need not show that.
+    determined: Bool[Array, ""]
 
     def evaluate(self, position: Position) -> Point:
-        anchor = jax.tree.map(lambda stacked: stacked[position.anchor], self.anchors)
-        linear = monitoring_model(self.problem, anchor, position.change)
-        white = whiten(linear, linear.covariance(position.levels))
-        prior = self.problem.sites.log_prior(position.change)
+        white = self.density.likelihood(position)[1]
         return Point(
             position,
-            white.log_likelihood + prior + self.problem.log_level_prior(position.levels),
-            self.jumps.log_density(self.problem.sites, position),
+            white.log_likelihood + self.density.log_prior(position),
+            white.log_likelihood,
+            self.jumps.log_density(self.density.events.kind(position.kind), position),
             quadratic(white.design, white.residual, position.change),
             quadratic(white.as_built, white.residual, jnp.zeros(white.as_built.shape[1])),
         )
 
     def init(self, rng_key: PRNGKeyArray, start: Start) -> Chain:
-        """A chain with no density yet. Its first move draws the dispersed starting point."""
-        position = Position(
-            jnp.zeros((), int), self.problem.sites.scale[:, 0], self.problem.level_mean
+        """A chain with no density yet. Its first move draws a dispersed start, or takes this."""
+        jumps, log_stiffness = self.jumps, self.density.anchors.log_stiffness[self.jumps.anchor[0]]
+        sites = self.density.events.kind(SPARSE)
+        damage = jnp.zeros(0)
+        if "stiffness" in start:
+            damage = jnp.log(start["stiffness"]) - log_stiffness[: len(start["stiffness"])]
+        if "loss" in start:
+            damage = jnp.log1p(-start["loss"])
+        change = jnp.pad(jnp.append(1e-9, damage), (0, len(sites.spike) - 1 - len(damage)))
+        change = jnp.clip(
+            sites.change_of(jnp.minimum(change, 0.9)), sites.low.min(1), sites.high.max(1)
         )
-        point = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.evaluate, position))
-        point = point._replace(position=position, log_density=jnp.array(-jnp.inf, float))
-        return Chain(point, self.anchors.log_stiffness[0], jnp.zeros(len(MOVES), bool))
+        levels, size = self.walks.level_centre, self.density.problem.as_built.shape[1]
+        position = Position(
+            jumps.anchor[0], jnp.zeros((), int), jumps.spurious[0], change * sites.possible, levels
+        )
+        blank = (Quadratic(jnp.zeros((n, n)), jnp.zeros(n)) for n in (len(change), size))
+        point = Point(position, jnp.array(-jnp.inf, float), *jnp.zeros(2), *blank)
+        flags = jnp.zeros(len(MOVES), bool), jnp.zeros(()), jnp.array(bool(start))
+        return Chain(point, log_stiffness, 0 * log_stiffness, *flags)
 
     def step(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
-        _, change, levels = chain.point.position
-        random = draw_randomness(rng_key, len(MOVES), len(levels), len(change))
-        due = clock.warming_up | (clock.sweeps % self.periods == 0)
-        kinds = jnp.flatnonzero(due, size=len(MOVES))
+        here = chain.point.position
+        random = draw_randomness(rng_key, len(MOVES), len(here.levels), len(here.change))
+        due = self.due(chain, clock)
 
         def make(turn: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
-            own = jax.tree.map(lambda numbers: numbers[turn], random)
-            point, accepted = self.move(own, kinds[turn], carry[0])
-            return point, jnp.where(jnp.array(MOVES) == kinds[turn], accepted, carry[1])
+            kind = (jnp.tri(len(MOVES)) @ due <= turn).sum()
+            own = jax.tree.map(lambda numbers: numbers[kind], random)
+            point, accepted = self.move(
+                own, kind, carry[0], chain.given, clock.warming_up & (clock.sweeps < SETTLING)
+            )
+            return point, jnp.where(jnp.array(MOVES) == kind, accepted, carry[1])
 
         point, accepted = jax.lax.fori_loop(0, due.sum(), make, (chain.point, chain.accepted))
-        # θ_u given everything else is Gaussian, and nothing else depends on its draw.
+        # Given the rest, θ_u and the errors of size are Gaussian, and nothing depends on them.
+        # They take the normals that a jump and a swap leave unused.
         count = len(point.as_built.linear)
-        factor = jnp.linalg.cholesky((1 + 1e-9) * jnp.eye(count) - point.as_built.precision)
-        z = point.as_built.linear + factor @ random.normal[0, :count]
-        log_stiffness = self.problem.as_built @ z
+        factor = cholesky((1 + 1e-9) * jnp.eye(count) - point.as_built.precision)
+        z = point.as_built.linear + factor @ random.normal[JUMP, :count]
+        log_stiffness = self.density.problem.as_built @ z
+        pace = clock.warming_up * jnp.maximum(1 / (clock.sweeps + 1), 0.03)
         return Chain(
-            point, jnp.where(jnp.isnan(z).any(), chain.log_stiffness, log_stiffness), accepted
+            point,
+            jnp.where(jnp.isnan(z).any(), chain.log_stiffness, log_stiffness),
+            random.normal[SWAP, : len(log_stiffness)],
+            accepted,
+            chain.jump_rate + pace * (accepted[JUMP] - chain.jump_rate),
+            jnp.zeros_like(chain.given),
         )
 
+    def due(self, chain: Chain, clock: Clock) -> Bool[Array, " move"]:
+        """The warm-up follows each jump with another move, so that a chain can find what the
+        search missed. If jumps were still accepted, they go on almost alone."""
+        sweeps, moves = clock.sweeps, jnp.array(MOVES)
+        light = self.determined & (chain.jump_rate > GOOD_ACCEPTANCE) & ~clock.extended
+        other = SWAP + sweeps // LIGHT_PERIOD % 2
+        alone = moves == jnp.where(sweeps % LIGHT_PERIOD == LIGHT_PERIOD - 1, other, JUMP)
+        warming = (moves == JUMP) | (moves == SWAP + (sweeps % 3 == 2))
+        return jnp.where(clock.warming_up, warming, alone | ~light)
+
     def draw(self, chain: Chain) -> dict[str, Array]:
-        _, change, levels = chain.point.position
-        count = len(chain.log_stiffness)
-        damage, masses = change[1 : 1 + count], change[1 + count :]
+        position = chain.point.position
+        change = self.density.physical(position)[0]
+        damage = true_size(change.damage, self.density.problem.model_error * chain.size_error)
         return {
             "stiffness": jnp.exp(chain.log_stiffness + damage),
             "loss": 0.0 - jnp.expm1(damage),
-            "weather": change[0],
-            **({"added_mass": masses} if len(masses) else {}),
-            **dict(zip(Levels._fields, jnp.exp(levels), strict=True)),
+            "weather": change.weather,
+            **({"added_mass": change.masses} if len(change.masses) else {}),
+            **flags_of(change, position.kind != SPARSE),
+            "mode_shift": change.shifts,
+            "fixed_loss": 0.0 - jnp.expm1(change.damage[-1]),
+            "spurious": position.spurious * 1.0,
+            "apparent_loss": 0.0 - jnp.expm1(change.damage),
+            "baseline_fit": position.anchor.astype(float),
+            **dict(zip(Levels._fields, jnp.exp(position.levels), strict=True)),
         }
 
-    def move(self, random: Randomness, kind: Int[Array, ""], point: Point) -> tuple[Point, Array]:
+    def move(
+        self,
+        random: Randomness,
+        kind: Int[Array, ""],
+        point: Point,
+        given: Bool[Array, ""],
+        settling: Bool[Array, ""],
+    ) -> tuple[Point, Array]:
         """One Metropolis step. The three kinds share this code, so that it compiles once.
 
-        JUMP draws sites and levels afresh, from a random explanation.
-        LOCAL draws from the linearisation here, with up to two sites moved in or out of the core.
-        Some of those moves walk the sizes at random, which works where no linearisation does.
-        LEVELS keeps the sites.
+        JUMP draws a whole position afresh, from a random explanation.
+        SWAP draws the sites from the linearisation here, with one swapped for another.
+        WALK takes a random step, which works where no linearisation does.
         """
-        choices, sites, here = random.choices, self.problem.sites, point.position
-        started = jnp.isfinite(point.log_density)
+        choices, here = random.choices, point.position
+        sites, started = self.density.events.kind(here.kind), jnp.isfinite(point.log_density)
         # Some proposals are wide, so that a chain far out in a tail can come back.
-        width = jnp.where(choices[0] < 0.8, 1.0, 3.0)
-        walking = choices[7] < WALKING_SHARE
+        width = jnp.where(choices[0] < 0.85, 1.0, 3.0)
 
-        def local(point: Point, toggled: Array) -> SiteProposal:
-            core = ((point.position.change != 0) ^ toggled).at[0].set(True)
-            return make_proposal(sites, point.local, point.position.change, core).widened(width)
+        def jump() -> tuple[Position, Swap]:
+            there, proposal = self.jumps.begin(random, here, ~started)
+            return there, Swap(here.kind, here.kind, jnp.zeros(()), proposal)
 
-        def jump() -> tuple[Position, Array, Array]:
-            return self.jumps.draw(sites, random, ~started), here.change != 0, jnp.zeros(())
+        def swapped() -> tuple[Position, Swap]:
+            leaving = choose(choices[3], log_leaving(sites, here.change))
+            forth = swap(sites, point.local, here.change, leaving, jnp.array(-1), choices[4])
+            return here, forth._replace(proposal=forth.proposal.widened(width))
 
-        def redraw() -> tuple[Position, Array, Array]:
-            toggled, active = self._toggle(choices[3:6], here.change), here.change != 0
-            forward = local(point, toggled)
-            change = draw_sites(random.uniform, sites, forward)
-            stride = (0.5 + 2.5 * choices[2]) / jnp.sqrt(active.sum())
-            walked = here.change + stride * active * (self.walks.size_factor @ random.normal)
-            there = here._replace(change=jnp.where(walking, walked, change))
-            return there, toggled, -log_proposal(sites, forward, change)
+        def walk() -> tuple[Position, Swap]:
+            there, ratio = self.walk(random, here)
+            blank = SiteProposal(here.change, point.local.precision, *[here.change] * 3)
+            return there, Swap(here.kind, here.kind, ratio, blank)
 
-        def move_levels() -> tuple[Position, Array, Array]:
-            fit = self.walks.level_centre, self.walks.level_factor
-            levels, ratio = propose_levels(random, here.levels, *fit)
-            return here._replace(levels=levels), here.change != 0, ratio
-
-        there, toggled, forth = jax.lax.switch(kind, [jump, redraw, move_levels])
+        there, forth = jax.lax.switch(kind, [jump, swapped, walk])
+        change = jax.lax.cond(
+            kind == WALK,
+            lambda: there.change,
+            lambda: draw_sites(
+                random.uniform, self.density.events.kind(there.kind), forth.proposal
+            ),
+        )
+        there = jax.tree.map(
+            lambda *x: jnp.where(given & ~started, *x), here, there._replace(change=change)
+        )
         new = self.evaluate(there)
 
-        def of_local() -> Hastings:
-            chances = [self._log_toggle(toggled, at.change) for at in (there, here)]
-            back = log_proposal(sites, local(new, toggled), here.change)
-            proposal, choice = jnp.where(
-                walking, 0, jnp.stack([back + forth, chances[0] - chances[1]])
+        def of_swap() -> Hastings:
+            back = swap(sites, new.local, change, forth.entering, forth.leaving, choices[4])
+            both = jax.tree.map(
+                lambda *x: jnp.stack(x),
+                (back.proposal.widened(width), here.change),
+                (forth.proposal, change),
             )
-            return Hastings(local_proposal=proposal, toggle_choice=choice)
+            densities = jax.vmap(log_proposal, (None, 0, 0))(sites, *both)
+            chance = back.log_chance - forth.log_chance
+            return Hastings(local_proposal=densities[0] - densities[1], swap_choice=chance)
 
         terms = jax.lax.switch(
             kind,
             [
                 lambda: Hastings(jump_mixture=point.log_jump - new.log_jump),
-                of_local,
-                lambda: Hastings(level_proposal=forth),
+                of_swap,
+                lambda: Hastings(level_proposal=forth.log_chance),
             ],
         )
         ratio = jnp.where(started, self.correction(terms), 0) + new.log_density - point.log_density
-        return accept(choices[6], ratio, new, point)
+        # A start far from every fit looks precious to a jump, which would never leave it.
+        hopeless = (
+            settling & (new.log_likelihood > point.log_likelihood + HOPELESS) & (ratio > -jnp.inf)
+        )
+        return accept(choices[6], jnp.where(hopeless, 0, ratio), new, point)
+
+    def walk(self, random: Randomness, here: Position) -> tuple[Position, Float[Array, ""]]:
+        """A step of the sizes or of the levels, or now and then one mode set aside or taken back.
+        Also log q(back) / q(forth)."""
+        choices, active = random.choices, here.change != 0
+        sizes, modes = choices[3] < 0.35, choices[3] > 0.95
+        stride = (0.5 + 2.5 * choices[2]) / jnp.sqrt(active.sum())
+        step = stride * active * (self.walks.size_factor[here.kind] @ random.normal)
+        levels, ratio = propose_levels(random, here.levels, *self.walks[1:])
+        listed = self.density.problem.survey.used[:, 0]
+        flipped = jnp.arange(len(listed)) == choose(choices[4], jnp.log(listed))
+        there = here._replace(
+            spurious=here.spurious ^ (flipped & modes),
+            change=here.change + sizes * step,
+            levels=jnp.where(sizes | modes, here.levels, levels),
+        )
+        return there, jnp.where(sizes | modes, 0, ratio)
 
     def correction(self, terms: Hastings) -> Float[Array, ""]:
         """What the proposal adds to the log of the acceptance ratio."""
         return jnp.asarray(sum(terms))
-
-    def _first_toggle(self, change: Array) -> Float[Array, " site"]:
-        """Chances of the first site to toggle. Changed ones lead, so that most pairs are swaps."""
-        weight = jnp.where(change != 0, 1, 1 / len(change)).at[0].set(0)
-        return weight / weight.sum()
-
-    def _toggle(self, uniform: Array, change: Array) -> Bool[Array, " site"]:
-        """No site half of the time. Else two, or one where the second is the first again."""
-        first = choose(uniform[0], jnp.log(self._first_toggle(change)))
-        second = choose(uniform[1], jnp.log(self.walks.affinity[first]))
-        index = jnp.arange(len(change))
-        return ((index == first) | (index == second)) & (uniform[2] < 0.5)
-
-    def _log_toggle(self, toggled: Array, change: Array) -> Float[Array, ""]:
-        ways = (
-            self._first_toggle(change)[:, None] * self.walks.affinity * (toggled[:, None] & toggled)
-        )
-        chance = jnp.where(toggled.sum() == 2, ways.sum() - jnp.trace(ways), ways.sum())
-        return jnp.log(jnp.where(toggled.any(), chance, 1))

@@ -1,204 +1,241 @@
-"""The search for the sets of sites that best explain the change between two surveys."""
+"""The search for the events that best explain the change between two surveys."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from hsbl_jax.collapsed.density.likelihood import (
-    Anchor,
-    Problem,
-    level_step,
-    monitoring_model,
-    whiten,
+from hsbl_jax.collapsed.comparison import Comparison
+from hsbl_jax.collapsed.density.events import KINDS, SPARSE
+from hsbl_jax.collapsed.density.joint import Position
+from hsbl_jax.collapsed.density.levels import LEVEL, Levels
+from hsbl_jax.collapsed.moves.site_proposal import Quadratic
+from hsbl_jax.collapsed.search.fits import Explanation, fit, free_sites, is_needed, towards
+from hsbl_jax.collapsed.search.linear_sets import (
+    LARGEST_SET,
+    beam_search,
+    neighbours,
+    newton,
+    relaxed,
 )
-from hsbl_jax.collapsed.density.priors import Levels
-from hsbl_jax.collapsed.moves.site_proposal import Quadratic, quadratic
-from hsbl_jax.collapsed.search.linear_sets import NEEDED, Core, rank_sets
-from hsbl_jax.core.compiling import quick_jit
+from hsbl_jax.collapsed.search.polish import polish
+from hsbl_jax.collapsed.search.probe import Ask, Task, run_together, take
 
-ROUNDS = 8
+ROUNDS = 6
 FITS_A_ROUND = 8
 NEGLIGIBLE = 7.0  # log evidence below the best
+POLISHED, WORTH_POLISH = 5, 5.0  # at most so many fits, within this log evidence of the best
 # In prior standard deviations. The errors of one survey would swallow any change if let grow.
-USUAL_EXCESS = Levels(np.inf, 0.5, np.inf, 0.7, np.inf, 1.0, 1.0, 2.0)
+USUAL_EXCESS = Levels(np.inf, 0.5, np.inf, 0.7, np.inf, 1.0, 1.0, 2.0, np.inf, 0.7)
+UNEVEN = np.log(0.4)  # where a fit's partial_damage starts, between its two cases
 
 
-class Linearisation(NamedTuple):
-    log_density: Array
-    log_likelihood: Array
-    local: Quadratic
-    stand_in: Array  # precision of the normal that stands in for each slab
-    level_step: Array
-    level_precision: Array
-    surprise: Array  # (mode, number): the later survey's whitened misfit, given the baseline
+def _key(position: Position, free: np.ndarray) -> tuple[Any, ...]:
+    return int(position.anchor), int(position.kind), position.spurious.tobytes(), free.tobytes()
 
 
-class Explanation(NamedTuple):
-    log_evidence: float
-    anchor: int
-    core: Core
-    change: np.ndarray
-    levels: np.ndarray
-    at: Linearisation
-    needed: bool  # every site of the core stands out from 0
-
-
-@quick_jit
-def _linearise(problem: Problem, anchor: Anchor, change: Array, levels: Array) -> Linearisation:
-    linear = monitoring_model(problem, anchor, change)
-    white = whiten(linear, linear.covariance(levels))
-    step = level_step(problem, linear, white, levels)
-    return Linearisation(
-        white.log_likelihood + problem.sites.log_prior(change) + problem.log_level_prior(levels),
-        white.log_likelihood,
-        quadratic(white.design, white.residual, change),
-        problem.sites.precision(change),
-        step.step,
-        step.precision,
-        white.residual[-linear.response.misfit.size :].reshape(linear.response.misfit.shape),
-    )
-
-
-def linearise(
-    problem: Problem, anchor: Anchor, change: np.ndarray, levels: np.ndarray
-) -> Linearisation:
-    return jax.tree.map(np.asarray, _linearise(problem, anchor, change, levels))
-
-
-def usual_levels(problem: Problem, levels: np.ndarray) -> np.ndarray:
-    """These levels, but with no more error in one survey than is expected of a sound one."""
-    mean, sd = np.asarray(problem.level_mean), np.asarray(problem.level_sd)
-    return np.minimum(levels, mean + np.array(USUAL_EXCESS) * sd)
-
-
-def core_covariance(at: Linearisation, sites: list[int]) -> np.ndarray:
-    return np.linalg.inv(at.local.precision[np.ix_(sites, sites)] + np.diag(at.stand_in[sites]))
+def usual_levels(comparison: Comparison, levels: np.ndarray) -> np.ndarray:
+    """These levels, but with no more error in one survey than is usual."""
+    prior = comparison.levels
+    return np.minimum(levels, prior.mean[:, 0] + np.array(USUAL_EXCESS) * prior.sd[:, 0])
 
 
 class _Search:
     """Alternates between ranking sets on a linearisation and fitting the best of them."""
 
-    def __init__(self, problem: Problem, anchor: Anchor, index: int, levels: np.ndarray):
-        self.problem, self.anchor, self.index, self.levels = problem, anchor, index, levels
-        self.sites = jax.device_get(problem.sites)
-        self.size = len(self.sites.scale)
-        self.found: dict[Core, Explanation] = {}
-        self.visited: set[Core] = set()
+    def __init__(self, comparison: Comparison):
+        self.comparison, self.kinds = comparison, [comparison.events.kind(k) for k in range(KINDS)]
+        self.found: dict[tuple[Any, ...], Explanation] = {}
+        self.visited: set[tuple[Any, ...]] = set()
+        self.best = -np.inf
 
-    def linearise(self, change: np.ndarray, levels: np.ndarray) -> Linearisation:
-        return linearise(self.problem, self.anchor, change, levels)
+    def run(self, hints: Sequence[Position]) -> list[Explanation]:
+        self.fit_all([*self.intact(), *hints])
+        self.expand()
+        if self.found and self.is_strained(self.ranked()[0]):
+            self.try_harder()
+            self.expand()
+        ranked = self.ranked()
+        ranked = [each for each in ranked if each.needed or each is ranked[0]]
+        close = [
+            e for e in ranked[:POLISHED] if e.log_evidence > ranked[0].log_evidence - WORTH_POLISH
+        ]
+        ranked[: len(close)] = self.together(
+            [polish(self.kinds[e.position.kind], e) for e in close]
+        )
+        return sorted(ranked, key=lambda found: -found.log_evidence)
 
-    def run(self, hints: list[np.ndarray]) -> list[Explanation]:
-        self.fit((0,), np.zeros(self.size))
-        for change in hints:
-            self.fit((0, *np.flatnonzero(change[1:]) + 1), change)
-        self.expand()
-        self.try_heavy_losses()
-        self.expand()
-        polished = (self.polish(found) for found in self.ranked()[:2] if len(found.core) > 1)
-        return [*self.found.values(), *filter(None, polished)]
+    def together(self, tasks: Sequence[Task]) -> list[Any]:
+        return run_together(self.comparison.density, tasks)
 
     def ranked(self) -> list[Explanation]:
         return sorted(self.found.values(), key=lambda found: -found.log_evidence)
 
+    def intact(self) -> list[Position]:
+        """No damage under each anchor: with every mode, and without those that the baseline lacks."""
+        strangers = self.comparison.strangers
+        masks = [strangers & False, strangers][: 1 + strangers.any()]
+        if 1 < strangers.sum() <= 4:
+            masks += list(np.diag(strangers)[strangers])
+        anchors = range(len(self.comparison.rivals))
+        return [self.comparison.intact(anchor, mask) for anchor in anchors for mask in masks]
+
+    def is_strained(self, found: Explanation) -> bool:
+        levels = found.position.levels
+        return bool(
+            (levels > usual_levels(self.comparison, levels) + 0.5).any()
+            or found.position.spurious.any()
+        )
+
     def expand(self) -> None:
         for _ in range(ROUNDS):
-            if not (ranked := self.ranked()):
+            ranked = self.ranked()
+            ranked = [each for each in ranked if each.needed or each is ranked[0]]
+            # The best few lead, and so does the best under each anchor and each set of modes.
+            firsts = {(e.position.anchor, e.position.spurious.tobytes()): e for e in ranked[::-1]}
+            reach = 2 * NEGLIGIBLE if self.visited else np.inf
+            leaders = [e for e in ranked[:2] if e.log_evidence > self.best - NEGLIGIBLE / 2]
+            leaders += [e for e in firsts.values() if e.log_evidence > self.best - reach]
+            fresh = {
+                key: e for e in leaders if (key := _key(e.position, e.free)) not in self.visited
+            }
+            if not fresh:
                 return
-            leaders = [e for e in ranked if e.needed or e is ranked[0]][:3]
-            leaders = [e for e in leaders if e.log_evidence > ranked[0].log_evidence - NEGLIGIBLE]
-            base = next((e for e in leaders if e.core not in self.visited), None)
-            if base is None:
-                return
-            self.visited.add(base.core)
-            at = self.linearise(base.change, usual_levels(self.problem, base.levels))
-            sets = rank_sets(self.sites, at.local, at.stand_in)
-            close = sets[:3] + [
-                s for s in sets[3:] if s.log_evidence > sets[0].log_evidence - 1.5 * NEGLIGIBLE
-            ]
-            for _, core, change in [s for s in close if s.core not in self.found][:FITS_A_ROUND]:
-                self.fit(core, base.change + np.clip(change - base.change, -0.7, 0.7), base.levels)
+            self.visited |= set(fresh)
+            starts = self.together([self.candidates(base) for base in fresh.values()])
+            self.fit_all(
+                list({key: start for some in starts for key, start in some.items()}.values())
+            )
 
-    def polish(self, found: Explanation) -> Explanation | None:
-        """A higher point nearby, if there is one. Gauss-Newton is blind to the change of the
-        covariance with the sizes, which matters where two modes cross."""
-        sites, local = list(found.core), found.at.local
-        covariance = core_covariance(found.at, sites)
-        change, height = found.change, float(found.at.log_density)
-        for column in (covariance / np.sqrt(np.diagonal(covariance))).T[1:]:
-            step = 1.3 * np.bincount(sites, column, self.size)
-            for trial in (change + step, change - step):
-                if (value := float(self.linearise(trial, found.levels).log_density)) > height:
-                    change, height = trial, value
+    def candidates(self, base: Explanation) -> Task[dict[Any, Position]]:
+        """The sets and the widespread events that the linearisation at this base favours."""
+        position = self.recast(base.position, SPARSE)
+        usual = usual_levels(self.comparison, position.levels)
+        if not position.change[1:].any() or base.position.kind != SPARSE:
+            usual[LEVEL.partial_damage] = UNEVEN
+        settings = [usual]
+        # A real drift of the gains or the shapes would hide every set from the usual levels.
+        for level in (LEVEL.gain_drift, LEVEL.shape_drift)[: 2 * self.is_strained(base)]:
+            drift = max(position.levels[level], self.comparison.levels.mean[level, 1])
+            settings.append(np.where(np.arange(len(usual)) == level, drift, usual))
+        answers = yield Ask.at(position, levels=np.array(settings))
+        starts: dict[Any, Position] = {}
+        rows = [
+            row for row in np.argsort(answers.log_density) if np.isfinite(answers.log_density[row])
+        ]
+        for row in rows:
+            here, local = position._replace(levels=settings[row]), take(answers.local, row)
+            starts |= self.sparse(here, local, -(-FITS_A_ROUND // len(rows)))
+            if row == rows[-1] and base.position.kind == SPARSE:
+                starts |= self.widespread(here, local)
+        return starts
+
+    def sparse(self, here: Position, local: Quadratic, most: int) -> dict[Any, Position]:
+        """Starts for the best sets that have no fit yet."""
+        sites, starts = self.kinds[SPARSE], {}
+        families = [beam_search(sites, local)]
+        if 2 < np.count_nonzero(here.change) <= 1 + LARGEST_SET:
+            families[0] += neighbours(sites, local, here.change)
+        if np.count_nonzero(together := relaxed(sites, local)) > 2:
+            families.append(neighbours(sites, local, together))
+        for family, wanted in zip(families, (most, most + 2), strict=False):
+            evidence, sizes = (np.concatenate([sets[field] for sets in family]) for field in (0, 2))
+            for rank, row in enumerate(np.argsort(-evidence)[: 3 * most]):
+                if len(starts) >= wanted or evidence[row] < evidence.max() - NEGLIGIBLE * (
+                    1 if rank > 2 else 4
+                ):
                     break
-        gain = height - float(found.at.log_density)
-        moved = local._replace(linear=local.linear + local.precision @ (change - found.change))
-        at, evidence = found.at._replace(local=moved), found.log_evidence + gain
-        return found._replace(log_evidence=evidence, change=change, at=at) if gain > 0 else None
+                free = sizes[row] != 0
+                key = _key(here, free)
+                if key in starts or (key in self.found and (rank or key in self.visited)):
+                    continue
+                step = newton(sites, local, sizes[row], free)
+                if not rank or is_needed(sites, step, free):
+                    start = here._replace(change=here.change * free)
+                    starts[key] = towards(sites, start, step.change, free, longest=4.0)
+        return starts
 
-    def try_heavy_losses(self) -> None:
-        """A heavy loss reorders the modes, so no linearisation of the intact state points to it."""
-        if not self.found:
-            return
-        best = self.ranked()[0]
-        if (best.levels <= usual_levels(self.problem, best.levels) + 0.5).all():
-            return
-        loose = np.maximum(
-            self.levels, np.where(np.array(Levels._fields) == "survey_error", -3, -99)
+    def widespread(self, here: Position, local: Quadratic) -> dict[Any, Position]:
+        """A start for each kind, from a linearisation in the sites of a sparse event."""
+        values, slopes = self.kinds[SPARSE].log_ratio(here.change)
+        precision = local.precision / slopes / slopes[:, None]
+        pull = (local.linear - local.precision @ here.change) / slopes
+        local, starts = Quadratic._make((precision, pull + precision @ values)), {}
+        for kind, sites in list(enumerate(self.kinds))[1:]:
+            start = self.recast(here, kind)
+            change, free = start.change, free_sites(sites, start)
+            for _ in range(3):
+                step = newton(sites, local, change, free)
+                change = step.change
+            key = _key(start, free)
+            promise = change @ (local.linear - precision @ change / 2) - values @ (
+                local.linear - precision @ values / 2
+            )
+            if key not in self.found or (
+                promise > -3
+                and self.found[key].log_evidence < self.best - 2 * NEGLIGIBLE
+                and key not in self.visited
+            ):
+                self.visited |= {key} & set(self.found)
+                starts[key] = towards(sites, start, change, free, longest=1.5)
+        return starts
+
+    def recast(self, position: Position, kind: int) -> Position:
+        """The same structure as the other kind of event."""
+        sites = self.kinds[kind]
+        change = sites.change_of(self.kinds[position.kind].log_ratio(position.change)[0])
+        change = np.clip(change, sites.low.min(1), sites.high.max(1)) * sites.possible
+        return position._replace(kind=kind, change=change)
+
+    def try_harder(self) -> None:
+        """No linearisation of the intact state points to a heavy loss, which reorders the modes,
+        nor to an uneven one, which shows in the covariance. Or else one mode spoils the fit."""
+        best, sites, comparison = self.ranked()[0], self.kinds[SPARSE], self.comparison
+        position = best.position
+        levels = np.array(comparison.first_levels[position.anchor])
+        levels[[LEVEL.survey_error, LEVEL.shape_drift, LEVEL.partial_damage]] = -4.5, -4, 0.3
+        start = comparison.intact(
+            position.anchor, position.spurious & comparison.strangers
+        )._replace(levels=levels)
+        parts = np.flatnonzero(sites.possible & (sites.carried > 0))
+        divisible = parts[comparison.layout.divisible[parts - 1] > 0]
+        one_part = np.eye(len(sites.spike))
+        trials = sites.change_of(
+            np.vstack([-0.3 * one_part[divisible], -one_part[parts], -2.5 * one_part[parts]])
         )
-        trials = []
-        for site in np.flatnonzero(self.sites.group[:, 0]).tolist():
-            for size in (-1.0, -2.5):
-                change = np.where(np.arange(self.size) == site, size, 0.0)
-                trials.append((-float(self.linearise(change, loose).log_density), site, size))
-        for _, site, size in sorted(trials)[:5]:
-            self.fit((0, site), np.where(np.arange(self.size) == site, size, 0.0), loose)
 
-    def fit(self, core: Core, start: np.ndarray, levels: np.ndarray | None = None) -> None:
-        """Gauss-Newton on the core's sizes, and Newton on the levels."""
-        core = tuple(map(int, core))
-        sites = list(core)
-        change = np.zeros(self.size)
-        change[sites] = np.where(start[sites] == 0, -1e-9, start[sites])
-        levels = self.levels if levels is None else levels
-        best = max((found.log_evidence for found in self.found.values()), default=-np.inf)
-        for steps in range(25):
-            at = self.linearise(change, levels)
-            if not np.isfinite(at.log_density + at.level_step.sum()):
-                return
-            covariance = core_covariance(at, sites)
-            step = covariance @ at.local.linear[sites] - change[sites]
-            sd = np.sqrt(np.diagonal(covariance))
-            gain = (
-                step @ np.linalg.solve(covariance, step)
-                + at.level_step @ at.level_precision @ at.level_step
-            )
-            volume = (
-                np.linalg.slogdet(2 * np.pi * covariance)[1]
-                - np.linalg.slogdet(at.level_precision)[1]
-            )
-            evidence = float(at.log_density + volume / 2)
-            if core not in self.found or evidence > self.found[core].log_evidence:
-                needed = bool((np.abs(change[sites]) > NEEDED * sd)[1:].all())
-                self.found[core] = Explanation(
-                    evidence, self.index, core, change.copy(), levels, at, needed
-                )
-            if gain < 0.1 or (steps >= 3 and evidence + 4 * gain < best - 2 * NEGLIGIBLE):
-                return
-            pace = 1.0 if steps < 8 else 0.5
-            change[sites] += pace * step * min(1, 0.7 / np.abs(step).max(initial=1e-9))
-            levels = levels + pace * at.level_step
+        def heavy() -> Task[list[Position]]:
+            answers = yield Ask.at(start, change=trials + start.change)
+            order = np.argsort(-answers.log_density)
+            firsts = np.unique(trials[order].argmin(1), return_index=True)[1]
+            return [
+                start._replace(change=trials[row] + start.change)
+                for row in order[np.sort(firsts)[:4]]
+            ]
+
+        def without_worst() -> Task[list[Position]]:
+            usual = position._replace(levels=usual_levels(self.comparison, position.levels))
+            worst = ((yield Ask.at(usual)).surprise[0] ** 2).sum(1).argmax()
+            masks = position.spurious | (np.arange(len(position.spurious)) == worst)
+            return [usual._replace(spurious=masks), comparison.intact(position.anchor, masks)]
+
+        starts = self.together([heavy(), without_worst()][not len(parts) :])
+        self.fit_all([start, *(each for some in starts for each in some)])
+
+    def bar(self, log_evidence: float) -> float:
+        """The evidence that a fit must hope for to be worth going on with, given one more."""
+        self.best = max(self.best, log_evidence)
+        return self.best - 2 * NEGLIGIBLE
+
+    def fit_all(self, starts: Sequence[Position]) -> None:
+        for found in filter(
+            None, self.together([fit(self.kinds[s.kind], s, self.bar) for s in starts])
+        ):
+            key = _key(found.position, found.free)
+            if key not in self.found or found.log_evidence > self.found[key].log_evidence:
+                self.found[key] = found
 
 
-def search(
-    problem: Problem, anchors: list[Anchor], levels: list[np.ndarray], hints: list[np.ndarray]
-) -> list[Explanation]:
-    """Explanations under every anchor, best first. `hints` are changes worth trying."""
-    found: list[Explanation] = []
-    for index, anchor in enumerate(anchors):
-        found += _Search(problem, anchor, index, levels[index]).run(hints)
-        found.sort(key=lambda explanation: -explanation.log_evidence)
-        hints = [explanation.change for explanation in found if explanation.needed][:3]
-    return [e for e in found if e.needed or e is found[0]]
+def search(comparison: Comparison, hints: Sequence[Position] = ()) -> list[Explanation]:
+    """Best first. `hints` are positions worth starting from."""
+    return _Search(comparison).run(hints)

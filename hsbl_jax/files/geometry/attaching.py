@@ -37,14 +37,27 @@ def with_geometry(
         dofs: The node and direction of each DOF, such as (12, "x"). Sensors and modes need it.
         up: The vertical axis, "x", "y" or "z".
     """
-    path, log = Path(mesh), log or Log()
-    read = read_mesh(path, log) if elements is None else read_tables(path, Path(elements), log)
+    paths = [Path(path) for path in (mesh, elements) if path is not None]
+    return attach(model, paths, dofs, sp.eye_array(model.dofs, format="csr"), up, log or Log())
+
+
+def attach(
+    model: StructuralModel,
+    paths: Sequence[Path],
+    labels: Sequence[tuple[int, str | int]] | None,
+    expansion: sp.csr_array,
+    up: str | None,
+    log: Log,
+) -> StructuralModel:
+    """`expansion` gives the motion of each labelled row from that of the model's DOFs."""
+    path = paths[0]
+    read = read_mesh(path, log) if len(paths) == 1 else read_tables(path, paths[1], log)
     by_set = named_sets(read, model.names)
     listed = [
         x._replace(substructure=by_set.get(x.number or 0, x.substructure)) for x in read.elements
     ]
     with about(path):
-        motion = None if dofs is None else _motion(read, dofs, model.dofs)
+        motion = None if labels is None else _motion(read, labels, expansion.shape[0]) @ expansion
         Geometry.of(read.nodes, listed).require_fit(model.dofs, model.names)
         if motion is not None:
             listed = _assigned(model, read, listed, motion, log)

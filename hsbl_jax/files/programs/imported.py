@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hsbl_jax import limits
-from hsbl_jax.assessment import archive, text
+from hsbl_jax.core import archive, text
 from hsbl_jax.errors import InputError
 from hsbl_jax.files.geometry.placing import sensor_rows
 from hsbl_jax.files.reading import PathLike, about

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from hsbl_jax.files.geometry.attaching import with_geometry
+from hsbl_jax.files.geometry.attaching import attach
 from hsbl_jax.files.geometry.placing import axis_of, node_place, node_row
 from hsbl_jax.files.programs.imported import Imported
 from hsbl_jax.files.reading import Log, about
@@ -20,8 +20,7 @@ class DrawnLayout(Layout):
     """The DOFs of matrices that were given a geometry, on which a sensor may stand anywhere."""
 
     def __init__(self, layout: Layout, geometry: Geometry):
-        super().__init__(layout.size, layout.labels)
-        self.held, self.geometry = layout.held, geometry
+        vars(self).update(vars(layout), geometry=geometry)
 
 
 class ImportedLayout(DrawnLayout):
@@ -72,7 +71,6 @@ def read_geometry(
     tables = entry.one_of("file", "nodes") == "nodes"
     keys = ("nodes", "elements") if tables else ("file",)
     paths = [entry.allow(*keys, "up").path(key) for key in keys]
-    labels = layout.labels and [layout.labels[row] for row in np.flatnonzero(~layout.held)]
-    model = with_geometry(model, *paths, dofs=labels, up=entry.get("up", str), log=log)
+    model = attach(model, paths, layout.labels, layout.expansion, entry.get("up", str), log)
     assert model.geometry is not None
     return model, DrawnLayout(layout, model.geometry)

@@ -133,28 +133,6 @@ class Layout:
         return self.nodes[node]
 
     def rows_at(self, node: int, directions: Iterable[str], where: Section) -> dict[str, int]:
-        """The rows that a sensor reads in those directions that the node has."""
-        rows = self._rows_at(node, directions, where)
-        return {name: self._measured(row, where) for name, row in rows.items()}
-
-    def numbered_rows(self, where: Section, key: str) -> list[int]:
-        """The rows that a sensor reads."""
-        return [self._measured(row, where) for row in self._numbered(where, key)]
-
-    def _measured(self, row: int, where: Section) -> int:
-        """A row itself, or the one that a constraint makes it equal to."""
-        masters = self._tied.get(row)
-        if not masters:
-            return row
-        if list(masters.values()) != [1]:
-            rows, weights = [x + 1 for x in masters], [float(f"{x:.9g}") for x in masters.values()]
-            raise where.error(
-                f"a constraint ties {self.describe(row)} to other DOFs. Give the sensor as their "
-                f"sum: {{ rows = {rows}, weights = {weights} }}."
-            )
-        return next(iter(masters))
-
-    def _rows_at(self, node: int, directions: Iterable[str], where: Section) -> dict[str, int]:
         present, wanted = self.directions_at(node, where), list(directions)
         rows = {name: present[name] for name in wanted if name in present}
         if not rows:
@@ -164,7 +142,7 @@ class Layout:
             )
         return rows
 
-    def _numbered(self, where: Section, key: str) -> list[int]:
+    def numbered_rows(self, where: Section, key: str) -> list[int]:
         numbers = where.each(key, int)
         for number in (number for number in numbers if not 1 <= number <= self.size):
             raise where.error(
@@ -183,7 +161,7 @@ class Layout:
         if not key.startswith("node"):
             if directions:
                 raise where.error(f"a {key} is one DOF, so it takes no direction. Remove it.")
-            return self._numbered(where, key)
+            return self.numbered_rows(where, key)
         known = {name for node in numbers for name in self.directions_at(node, where)}
         for name in directions:
             if name not in known:
@@ -193,7 +171,7 @@ class Layout:
         wanted = list(directions or usual or known)
         if usual:
             self._note_absent(numbers, wanted, where)
-        return [row for node in numbers for row in self._rows_at(node, wanted, where).values()]
+        return [row for node in numbers for row in self.rows_at(node, wanted, where).values()]
 
     def _note_absent(self, nodes: list[int], directions: list[str], where: Section) -> None:
         """A plane model lacks a direction everywhere. A node that lacks one alone may be tied."""

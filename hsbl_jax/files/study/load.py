@@ -1,10 +1,11 @@
 """The study file, which names a model, its sensors and its surveys."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 import scipy.sparse as sp
 
+from hsbl_jax.collapsed.priors import Priors, checked_priors
 from hsbl_jax.files.reading import Log, PathLike, about
 from hsbl_jax.files.study.geometry import ImportedLayout
 from hsbl_jax.files.study.model import read_added_masses, read_model
@@ -14,7 +15,7 @@ from hsbl_jax.files.study.surveys import SURVEY_KEYS, Survey, SurveyReader, in_d
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, tie_matrix
 
-_TABLES = ("model", "sensors", "before", "after", "surveys", "added_masses", "options")
+_TABLES = ("model", "sensors", "before", "after", "surveys", "added_masses", "priors", "options")
 _OPTIONS = ("method", "seed", "threshold", "tied")
 
 
@@ -38,6 +39,7 @@ class Study:
     inputs: dict[Path, str]  # the SHA-256 of each file that was read
     notes: list[str]  # what was assumed while reading
     warnings: tuple[str, ...] = ()  # why an imported model may be wrong
+    priors: Priors | None = None
 
 
 def load_study(path: PathLike) -> Study:
@@ -88,7 +90,22 @@ def load_study(path: PathLike) -> Study:
         inputs=log.inputs,
         notes=log.notes,
         warnings=tuple(layout.warnings) if isinstance(layout, ImportedLayout) else (),
+        priors=_priors(top.child("priors"), model) if "priors" in top else None,
     )
+
+
+def _priors(section: Section, model: StructuralModel) -> Priors:
+    section.allow(*(field.name for field in fields(Priors)))
+    given = {}
+    for key in section:
+        by_name = section.child(key) if isinstance(section.values[key], dict) else None
+        given[key] = (
+            section.need(key, float)
+            if by_name is None
+            else {name: by_name.need(name, float) for name in by_name}
+        )
+    with about(section):
+        return checked_priors(Priors(**given), model.names)  # type: ignore[arg-type]
 
 
 def _tied(options: Section, model: StructuralModel) -> list[list[str]] | None:

@@ -49,7 +49,8 @@ def _sensor(name: str, section: Section, layout: Layout, log: Log) -> Sensor:
         row[list(rows.values())] = [point.weights[direction] for direction in rows]
         if absent := [direction for direction in point.weights if direction not in rows]:
             log.note(
-                f"Node {point.node} of sensor {name!r} was taken as held in {listing(absent)}."
+                f"Node {point.node} of sensor {name!r} has no direction {listing(absent)}: it is held, "
+                "or tied to another node. It was taken as held."
             )
     else:
         if isinstance(entry.values[key], str):
@@ -63,11 +64,11 @@ def _sensor(name: str, section: Section, layout: Layout, log: Log) -> Sensor:
         np.add.at(row, numbers, sign * np.array(weights))
         if layout.labels:
             log.note(f"Sensor {name!r} is at {' and '.join(map(layout.describe, numbers))}.")
-    if not row[~layout.held].any():
+    if not (on_model := sp.csr_array(row[None]) @ layout.expansion).count_nonzero():
         raise entry.error("this sensor is on a support, which does not move. Move or remove it.")
     if "uff" in entry or key != "node":
         point = _test_point(name, entry)
-    return Sensor(sp.csr_array(row[None, ~layout.held]), point)
+    return Sensor(sp.csr_array(on_model), point)
 
 
 def _placed(name: str, entry: Section, sign: float, layout: Layout) -> Sensor:

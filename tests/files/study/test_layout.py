@@ -47,10 +47,19 @@ def test_a_lagrange_multiplier_is_applied_exactly(study, ratio):
 def test_a_sensor_on_a_tied_node(study):
     text = MODEL + '[sensors]\na = { node = 2, direction = "x" }'
     assert study(text, lever(1)).sensors["a"].toarray().tolist() == [[1, 0]]
-    with pytest.raises(InputError, match="a constraint ties node 2") as refusal:
-        study(text, lever(0.5))
-    remedy = str(refusal.value).rpartition("sum: ")[2].rstrip(".")
-    assert study(f"{MODEL}[sensors]\na = {remedy}").sensors["a"].toarray().tolist() == [[0.5, 0]]
+    assert study(text, lever(0.5)).sensors["a"].toarray().tolist() == [[0.5, 0]]
+
+
+def test_a_sensor_at_a_point_on_a_tied_node(study):
+    tables = {
+        "n.csv": "node,x,y,z\n1,0,0,0\n2,1,0,0\n3,2,0,0\n",
+        "e.csv": "node1,node2,substructure\n1,2,pier\n2,3,\n",
+    }
+    text = MODEL.replace(
+        "[model]\n", '[model]\ngeometry = { nodes = "n.csv", elements = "e.csv" }\n'
+    )
+    loaded = study(text + '[sensors]\na = { at = [1, 0, 0], direction = "x" }', lever(0.5) | tables)
+    np.testing.assert_allclose(loaded.sensors["a"].toarray(), [[0.5, 0]], atol=1e-12)
 
 
 def test_a_zero_diagonal_with_a_mass_is_no_multiplier(study):

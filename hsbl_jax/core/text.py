@@ -43,3 +43,10 @@ def chance(probability: float) -> str:
 
 def listing(words: Sequence[str], conjunction: str = "and") -> str:
     return f" {conjunction} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def some(words: Sequence[str], most: int = 6) -> str:
+    """A `listing` that stays short."""
+    return listing(
+        words if len(words) <= most else [*words[: most - 1], f"{len(words) - most + 1} more"]
+    )

@@ -1,0 +1,1 @@
+"""What the default method says beside its draws: checks, limits of detection, predictions."""

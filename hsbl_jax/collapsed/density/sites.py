@@ -1,0 +1,185 @@
+"""The prior of what differs between two surveys, for one kind of event.
+
+The sites are the weather w, each part, each added mass, a shift of each measured frequency, and
+last the coefficients of a field of damage over the parts. A site is exactly 0, or is drawn from its
+slab: a mixture of normals, each cut to an interval. Whatever takes an array's namespace serves NumPy
+arrays too.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Bool, Float
+
+FIELD = 7  # coefficients: a share that all parts lose, and a smooth trend
+NEVER = -1e3  # the log height of a component that is not there
+Vector = Float[Array, " site"]
+Components = Float[Array, "site component"]
+
+
+def namespace(array: Any) -> tuple[Any, Any]:
+    """NumPy and SciPy's special functions for an array on the host, and else JAX's."""
+    return (np, scipy.special) if isinstance(array, np.ndarray) else (jnp, jax.scipy.special)
+
+
+def normal_share(x: Array) -> Array:
+    return namespace(x)[1].erfc(-x / np.sqrt(2)) / 2
+
+
+class StandIn(NamedTuple):
+    """The normal that stands in for each slab near one point: precision (rows·x − centre)²/2."""
+
+    precision: Vector
+    centre: Vector
+    rows: Float[Array, "site site"]
+
+
+class Sites(NamedTuple):
+    centre: Components
+    scale: Components
+    low: Components
+    high: Components
+    log_height: Components  # of each normal's density at its centre, with its weight
+    loading: Float[Array, "site field"]  # moves the centre of a site's first component
+    spike: Vector  # the chance of 0; 1 where the site is `counted`
+    censored: Vector  # the weight of the first component, if its part above 0 joins the spike
+    counted: Float[Array, "site 3"]  # one-hot: parts, masses or shifts, whose number has a prior
+    log_set: Float[Array, "3 count"]  # the log prior of one set of that many
+    carried: Vector  # ρ of a part whose site is its added flexibility, and else 0. See `log_ratio`
+    log_chance: Float[Array, ""]  # of this kind of event
+
+    def kind(self, index: Any) -> "Sites":
+        """From sites with a leading axis over the kinds."""
+        return Sites(*(stacked[index] for stacked in self))
+
+    def only(self, sites: np.ndarray) -> "Sites":
+        """These sites, of one kind."""
+        return Sites._make(
+            x if name in ("log_set", "log_chance") else x[sites]
+            for name, x in self._asdict().items()
+        )
+
+    @property
+    def possible(self) -> Bool[Array, " site"]:
+        """Padding is not, nor a part that is known to be whole, nor a sparse event's field."""
+        return self.log_height.max(-1) > NEVER
+
+    def log_ratio(self, change: Vector) -> tuple[Vector, Vector]:
+        """δ = log(θ_d/θ_u) of each site, and dδ/dx.
+
+        A part that carries the share ρ of its own load makes the structure softer in proportion
+        to −x = loss / (1 − ρ loss). So the modes are nearly linear in x, up to a total loss.
+        """
+        xp = namespace(change)[0]
+        curved = self.carried > 0
+        left = xp.maximum(1 + xp.where(curved, 1 - self.carried, 0) * change, 1e-9)
+        whole = xp.maximum(1 - self.carried * change, 1e-9)
+        return xp.where(curved, xp.log(left / whole), change), 1 / (left * whole)
+
+    def change_of(self, log_ratio: Vector) -> Vector:
+        """The inverse of `log_ratio`."""
+        xp = namespace(log_ratio)[0]
+        loss = -xp.expm1(log_ratio)
+        return xp.where(self.carried > 0, -loss / (1 - self.carried * loss), log_ratio)
+
+    def centres(self, change: Vector) -> Components:
+        xp = namespace(change)[0]
+        field = (self.loading * change[..., None, -FIELD:]).sum(-1, keepdims=True)
+        return self.centre + field * (xp.arange(self.centre.shape[1]) == 0)
+
+    def log_slab(self, change: Vector) -> Vector:
+        xp, x = namespace(change)[0], change[..., None]
+        height = self.log_height - ((x - self.centres(change)) / self.scale) ** 2 / 2
+        inside = (self.low <= x) & (x <= self.high) & (self.log_height > NEVER)
+        top = xp.where(inside, height, -1e300).max(-1, keepdims=True)
+        total = xp.where(inside, xp.exp(xp.minimum(height - top, 0)), 0).sum(-1)
+        return xp.where(total > 0, top[..., 0] + xp.log(xp.maximum(total, 1)), -np.inf)
+
+    def log_spike(self, change: Vector) -> Vector:
+        above = normal_share(self.centres(change)[..., 0] / self.scale[:, 0])
+        return namespace(change)[0].log(self.spike + self.censored * above + 1e-300)
+
+    def log_prior(self, change: Vector) -> Float[Array, ""]:
+        xp = namespace(change)[0]
+        each = xp.where(change != 0, self.log_slab(change), self.log_spike(change))
+        count = ((change != 0)[:, None] * self.counted).sum(0, keepdims=True)
+        of_counts = xp.where(xp.arange(self.log_set.shape[1]) == count.T, self.log_set, 0)
+        return self.log_chance + of_counts.sum() + each.sum()
+
+    def log_odds(self, core: Bool[Array, " site"]) -> Vector:
+        """What the number of changed sites adds to each one's odds, if the core has changed."""
+        xp = namespace(core)[0]
+        count = (core[..., None] * self.counted).sum(-2, keepdims=True).astype(int)
+        others = xp.clip(count - core[..., None], 0, self.log_set.shape[1] - 2)
+        step = xp.diff(self.log_set, axis=1)[xp.arange(3), others]
+        return (step * self.counted).sum(-1)
+
+    def stand_in(self, change: Vector, core: Bool[Array, " site"]) -> StandIn:
+        """Outside the core, a site that is 0 says that the field is not negative there."""
+        xp, special = namespace(change)
+        centres = self.centres(change)
+        # At 0 and beyond the bounds, every component that is there at all has its say.
+        share = special.softmax(
+            self.log_height - ((change[:, None] - centres) / self.scale) ** 2 / 2, axis=-1
+        )
+        weight = share / self.scale**2
+        precision = weight.sum(-1)
+        standard = centres[:, 0] / self.scale[:, 0]
+        pull = (
+            self.censored * xp.exp(-(standard**2) / 2 - self.log_spike(change)) / np.sqrt(2 * np.pi)
+        )
+        bend = pull * xp.maximum(pull + standard, 0.5)
+        follows = xp.where(core, weight[:, 0] / precision, 1)
+        rows = xp.diag(core * 1.0) - follows[:, None] * xp.pad(
+            self.loading, ((0, 0), (len(change) - FIELD, 0))
+        )
+        target = centres[:, 0] + self.scale[:, 0] / xp.maximum(pull + standard, 0.5)
+        return StandIn(
+            xp.where(core, precision, bend / self.scale[:, 0] ** 2),
+            xp.where(core, (weight * self.centre).sum(-1) / precision, -target),
+            rows,
+        )
+
+
+class Conditionals(NamedTuple):
+    """Each site's posterior under the likelihood exp(pull x − precision x²/2)."""
+
+    mass: Components  # of each component
+    log_unit: Vector  # of those masses
+    mean: Components
+    sd: Components  # negative where the interval was mirrored, to keep a far tail accurate
+    below: Components  # the normal's share on the near side of the interval
+    share: Components  # and inside it
+
+    @property
+    def log_slab(self) -> Vector:
+        xp = namespace(self.mass)[0]
+        return xp.log(self.mass.sum(-1) + 1e-300) + self.log_unit
+
+
+def bounded_pull(sites: Sites, pull: Vector, precision: Vector) -> Vector:
+    """A pull far beyond a site's bounds would leave none of its mass within floating point."""
+    xp = namespace(pull)[0]
+    reach = 15 * xp.sqrt(precision + sites.scale.max(-1) ** -2)
+    return xp.clip(
+        pull, precision * sites.low.min(-1) - reach, precision * sites.high.max(-1) + reach
+    )
+
+
+def conditionals(
+    sites: Sites, centres: Components, pull: Vector, precision: Vector
+) -> Conditionals:
+    xp = namespace(pull)[0]
+    sd = 1 / xp.sqrt(precision[..., None] + sites.scale**-2)
+    mean = (pull[..., None] + centres / sites.scale**2) * sd**2
+    height = sites.log_height + ((mean / sd) ** 2 - (centres / sites.scale) ** 2) / 2
+    signed = xp.where(2 * mean < sites.low + sites.high, -sd, sd)
+    ends = (sites.low - mean) / signed, (sites.high - mean) / signed
+    below = normal_share(xp.minimum(*ends))
+    share = normal_share(xp.maximum(*ends)) - below
+    log_unit = height.max(-1)
+    mass = np.sqrt(2 * np.pi) * sd * share * xp.exp(height - log_unit[..., None])
+    return Conditionals(mass, log_unit, mean, signed, below, share)
