@@ -1,7 +1,7 @@
 """Algorithms 1 and 2 as Huang, Beck and Li print them, in dense NumPy, with misprints corrected.
 
-They are the reference of the tests and the baseline of `paper_sweeps`. Products that do not change
-are formed once. The floor on b₀ is kept, since the chains otherwise fail.
+They are the reference of the tests and the baseline of `sweeps`. Products that do not change are
+formed once. The problem's floors on b₀ and α are kept, since the chains otherwise fail.
 """
 
 from typing import NamedTuple
@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from hsbl_jax.paper.setup import aligned_shapes, eigen_equation
-from hsbl_jax.structure.modal_data import ModalData
-from hsbl_jax.structure.model import StructuralModel
+from hsbl_jax.paper.eigen_equation import EigenEquation, Repeats
 
 
 class Conditional(NamedTuple):
@@ -32,19 +30,17 @@ class Conditional(NamedTuple):
 class Printed:
     """The paper's matrices, whole, in the library's dimensionless coordinates."""
 
-    def __init__(self, model: StructuralModel, data: ModalData, error_floor: float):
-        problem, bases = eigen_equation(model, data, np.eye(len(model.names)), error_floor)
-        self.K0, self.Kj, self.floor = problem.fixed, problem.parts, error_floor**2
+    def __init__(self, problem: EigenEquation):
+        self.K0, self.Kj = problem.fixed, problem.parts
+        self.floor, self.least_change = (
+            float(problem.priors.least_rate),
+            float(problem.priors.least_change),
+        )
         self.M = np.array([np.diag(row) for row in problem.mass])  # scaled for each mode
         self.Nm, self.Nd = problem.mass.shape
-
-        tests, sensors = len(data.identified), data.sensor_matrix(model.dofs)
-        shapes = np.stack([aligned_shapes(data.shapes[:, i], i) for i in range(self.Nm)], 1).ravel()
-        gamma = np.tile(block_diag(*(sensors @ basis for basis in bases)), (tests, 1))
-        self.psi, self.Gamma = shapes[np.isfinite(shapes)], gamma[np.isfinite(shapes)]
-        squared = data.frequencies_hz**2
-        self.w2 = (squared / squared.mean(0, where=data.identified))[data.identified]
-        self.T = np.tile(np.eye(self.Nm), (tests, 1))[data.identified.ravel()]
+        gamma, roots = block_diag(*problem.sensors), np.sqrt(problem.tests)
+        self.Gamma, self.psi = _tests(gamma, problem.shapes.ravel(), problem.shape_repeats)
+        self.T, self.w2 = _tests(np.diag(roots), roots, problem.frequency_repeats)
         self.GammaGamma, self.Gammapsi = self.Gamma.T @ self.Gamma, self.Gamma.T @ self.psi
         self.TT, self.Tw2 = self.T.T @ self.T, self.T.T @ self.w2
 
@@ -91,7 +87,7 @@ class Printed:
         for _ in range(passes):
             Sigma = np.linalg.inv(beta * HH + np.diag(1 / alpha))  # (20b)
             mu = Sigma @ (beta * Hb + anchor / alpha)  # (20a)
-            alpha = Sigma.diagonal() + (anchor - mu) ** 2  # (21)
+            alpha = Sigma.diagonal() + (anchor - mu) ** 2 + self.least_change  # (21)
         return Conditional(mu, Sigma, alpha)
 
     def gaussian_beta(self, phi, omega2, theta, jeffreys=False):
@@ -135,7 +131,7 @@ class Printed:
             mu = inverse @ (Hr + anchor / gamma)  # (33a)
             squares = ((anchor - mu) ** 2 / gamma).sum() + _square(H @ mu - r)
             a, b = self._shape_and_rate(squares, len(phi), jeffreys)  # (33c-e)
-            gamma = inverse.diagonal() + a * (anchor - mu) ** 2 / b  # (34)
+            gamma = inverse.diagonal() + a * ((anchor - mu) ** 2 + self.least_change) / b  # (34)
         return Conditional(mu, b / a * inverse, gamma, 2 * a)
 
     def algorithm_1(self, rng, references, sweeps, passes):
@@ -168,6 +164,16 @@ class Printed:
     def _shape_and_rate(self, squares, count, jeffreys):
         a0, b0 = self._prior(squares, count, jeffreys)
         return a0 + count / 2, b0 + squares / 2
+
+
+def _tests(picks: np.ndarray, means: np.ndarray, repeats: Repeats) -> tuple[np.ndarray, np.ndarray]:
+    """A row of Γ or T, and a datum, for each number of each test. They have these statistics."""
+    source = np.resize(np.flatnonzero(picks.any(1)), round(float(repeats.size)))
+    counts = np.bincount(source)[source]
+    noise = np.random.default_rng(0).standard_normal(len(source))
+    noise -= np.bincount(source, noise)[source] / counts
+    noise *= np.sqrt(repeats.scatter / _square(noise))
+    return picks[source] / np.sqrt(counts)[:, None], means[source] / np.sqrt(counts) + noise
 
 
 def _square(vector):

@@ -13,11 +13,12 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 from threadpoolctl import threadpool_limits
 
+from benchmarks.paper.chains import prepared
 from benchmarks.paper.printed_equations import Printed
 from benchmarks.timing import best_time, keep_cores
 from hsbl_jax.examples import paper_study
 from hsbl_jax.kernels.adapter import GibbsKernel
-from hsbl_jax.kernels.paper import ERROR_FLOOR, GaussianGibbs, StudentTGibbs
+from hsbl_jax.kernels.paper import GaussianGibbs, StudentTGibbs
 from hsbl_jax.structure.modal_data import ModalData
 
 CHAINS, PASSES, WARMUP = 16, 5, 300
@@ -42,7 +43,8 @@ def compiled(kernel: GibbsKernel, data: ModalData, sweeps: int) -> Callable[[], 
 
 def main(sweeps: int = 1000) -> None:
     study = paper_study("DP3B", data_from="model")
-    printed = Printed(study.model, study.after, ERROR_FLOOR)
+    problem = prepared("gaussian", study.model, study.after, change_floor=0).posterior.problem
+    printed = Printed(problem)
     rng, dense_sweeps = np.random.default_rng(0), sweeps // 2
     algorithms = {GaussianGibbs: printed.algorithm_1, StudentTGibbs: printed.algorithm_2}
     print("| Algorithm | Sampler | Sweeps/s | Times NumPy | Effective draws/s of the worst loss |")
@@ -51,7 +53,9 @@ def main(sweeps: int = 1000) -> None:
         stiffness = np.asarray(
             compiled(GaussianGibbs(study.model), study.before, 500)()["stiffness"]
         )
-        baseline = SimpleNamespace(stiffness=stiffness, tied=None, require_model=lambda _: None)
+        baseline = SimpleNamespace(
+            data=study.before, stiffness=stiffness, tied=None, require_model=lambda _: None
+        )
         for number, (kernel, algorithm) in enumerate(algorithms.items(), 1):
             chain = partial(algorithm, rng, np.concatenate(stiffness), dense_sweeps, PASSES)
             dense_rate = dense_sweeps / best_time(lambda chain=chain: list(chain()))

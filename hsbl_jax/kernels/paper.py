@@ -3,31 +3,32 @@
 from numbers import Integral, Real
 from typing import ClassVar
 
-import numpy as np
-
 from hsbl_jax import limits
-from hsbl_jax.core.interface import Posterior
+from hsbl_jax.core.interface import Prepared
 from hsbl_jax.errors import InputError
 from hsbl_jax.kernels.adapter import Calibrated, GibbsKernel
-from hsbl_jax.paper.chain import Passes, Stages
-from hsbl_jax.paper.eigen_equation import EigenEquation
-from hsbl_jax.paper.fit import Fit, linearise, most_probable
-from hsbl_jax.paper.gaussian import GaussianPosterior
-from hsbl_jax.paper.laplace import LaplacePosterior
-from hsbl_jax.paper.setup import eigen_equation
-from hsbl_jax.paper.student_t import StudentTPosterior
-from hsbl_jax.structure.modal_data import ModalData
+from hsbl_jax.paper.prepare import (
+    CHANGE_FLOOR,
+    ERROR_FLOOR,
+    Algorithm,
+    Calibration,
+    Options,
+    prepare,
+)
 from hsbl_jax.structure.model import StructuralModel, Ties
+from hsbl_jax.structure.pairing import Paired
 
-DOFS = 200  # every sweep factors a dense matrix of this size for each mode and chain
-BLOCK_ENTRIES = 25 * DOFS**2
-ERROR_FLOOR = 1e-3
-# η and ρ barely change between sweeps, so their loops go on from where the last sweep left them.
-PASSES = Passes(phi=1, omega2=1, theta=5)
+WHOLE_DOFS = 200  # `keep_modes` samples the whole model, with a dense matrix for each mode
+
+
+def _share(value: object, name: str, usual: float) -> float:
+    if not (isinstance(value, Real) and 0 <= float(value) < 1):
+        raise InputError(f"{name} is {value!r}. Give a share of K from 0 to 1, such as {usual}.")
+    return float(value)
 
 
 class _PaperKernel(GibbsKernel):
-    fixed_baseline = True
+    algorithm: ClassVar[Algorithm]
 
     def __init__(
         self,
@@ -37,44 +38,35 @@ class _PaperKernel(GibbsKernel):
         sparse: bool | None = None,
         tied: Ties | None = None,
         error_floor: float = ERROR_FLOOR,
+        change_floor: float = CHANGE_FLOOR,
         keep_modes: bool = False,
+        carry_error: bool = True,
+        marginal_move: bool = True,
+        normalise: bool = True,
     ):
         super().__init__(model, baseline=baseline, sparse=sparse, tied=tied)
-        remedy = 'The paper\'s methods use dense matrices: use method="collapsed".'
-        limits.refuse_above(DOFS, model.dofs, "DOFs", remedy)
-        if not (isinstance(error_floor, Real) and 0 <= float(error_floor) < 1):
-            raise InputError(
-                f"error_floor is {error_floor!r}. Give a share of K from 0 to 1, such as 0.001."
-            )
-        self.error_floor: float = float(error_floor)
-        self.keep_modes: bool = keep_modes
-
-    def _fit(self, data: ModalData) -> tuple[EigenEquation, Stages, Fit]:
-        entries = data.frequencies_hz.shape[1] * self.structure.dofs**2
-        limits.refuse_above(BLOCK_ENTRIES, entries, "modes times DOFs squared", "Keep fewer modes.")
-        if self.baseline is None:
-            ties, references = self.ties, np.ones((1, self.ties.shape[1]))
-        else:
-            ties = np.eye(len(self.ties))
-            draws = self.baseline.stiffness  # type: ignore[attr-defined]
-            references = np.asarray(draws, float).reshape(-1, len(ties))
-        centre = np.median(references, axis=0)
-        problem, basis = eigen_equation(self.structure, data, ties, self.error_floor)
-        hz = np.sqrt(np.mean(data.frequencies_hz**2, axis=0, where=data.identified))
-        sparse = bool(self.sparse)
-        stages = Stages(
-            centre[None] if self.fixed_baseline else references,
-            ties,
-            (basis, hz) if self.keep_modes else None,
-            sparse=sparse,
-            reports_loss=sparse or self.baseline is not None,
+        if keep_modes:
+            remedy = "keep_modes needs the whole model in dense matrices. Leave it out."
+            limits.refuse_above(WHOLE_DOFS, model.dofs, "DOFs", remedy)
+        self.options = Options(
+            sparse=bool(self.sparse),
+            error_floor=_share(error_floor, "error_floor", ERROR_FLOOR),
+            change_floor=_share(change_floor, "change_floor", CHANGE_FLOOR),
+            keep_modes=bool(keep_modes),
+            carry_error=bool(carry_error),
+            marginal_move=bool(marginal_move),
+            normalise=bool(normalise),
         )
-        return problem, stages, most_probable(problem, centre, sparse)
+
+    def ready(self, survey: Paired, before: Paired | None) -> Prepared:
+        draws = self.baseline and self.baseline.stiffness  # type: ignore[attr-defined]
+        baseline = before and Calibration(before.survey, draws)
+        return prepare(
+            self.algorithm, self.structure, survey.survey, baseline, self.ties, self.options
+        )
 
 
 class _PaperGibbs(_PaperKernel):
-    algorithm: ClassVar[type[GaussianPosterior] | type[StudentTPosterior]]
-
     def __init__(
         self,
         model: StructuralModel,
@@ -83,10 +75,13 @@ class _PaperGibbs(_PaperKernel):
         sparse: bool | None = None,
         tied: Ties | None = None,
         error_floor: float = ERROR_FLOOR,
+        change_floor: float = CHANGE_FLOOR,
         keep_modes: bool = False,
+        carry_error: bool = True,
         fixed_baseline: bool = False,
         jeffreys: bool = False,
         marginal_move: bool = True,
+        normalise: bool = True,
         passes: int | None = None,
     ):
         """
@@ -97,12 +92,18 @@ class _PaperGibbs(_PaperKernel):
             tied: Groups of substructures that share one θ, where there is no baseline.
             error_floor: The smallest credible equation error, relative to K. Its square is the
                 floor on b₀. At 0, as in the paper, β grows without bound and the chain freezes.
+            change_floor: The smallest credible spread of a change in θ. Its square is added to α.
+                At 0, as in the paper, a chain is very slow to restore a change that it has pruned.
             keep_modes: Keep the system modes among the draws, as "frequencies_hz" and "shapes".
+            carry_error: Take the baseline's equation error to be there still. The paper takes it
+                as new in each survey, so that a fault of the model hides damage or passes for it.
             fixed_baseline: Hold θ_u at the baseline's median, and do not resample it as in (35).
             jeffreys: The sampler of the paper's [30]: Jeffreys' prior on β, and no sparsity.
             marginal_move: Add a move of θ and ω² with φ integrated out, which mixes far better.
-            passes: The passes of every hyperparameter loop in a sweep. By default the loop of the
-                sparsity takes five, and those of the two noises take one.
+            normalise: Multiply the prior (3) by |K(θ)| for each mode. Without that, as in the
+                paper, massless or stiff DOFs pull θ towards 0, and θ may be negative.
+            passes: The passes of every hyperparameter loop in a sweep. By default each takes one,
+                from where the last sweep left it. With no `change_floor`, α takes five afresh.
         """
         if jeffreys and sparse:
             raise InputError("jeffreys=True is the sampler with no sparsity. Leave out sparse.")
@@ -114,22 +115,17 @@ class _PaperGibbs(_PaperKernel):
             sparse=False if jeffreys else sparse,
             tied=tied,
             error_floor=error_floor,
+            change_floor=change_floor,
             keep_modes=keep_modes,
+            carry_error=carry_error,
+            marginal_move=marginal_move,
+            normalise=normalise,
         )
-        self.fixed_baseline = fixed_baseline
-        self.jeffreys = bool(jeffreys)
-        self.marginal_move = marginal_move
-        self.passes = PASSES if passes is None else Passes(*[int(passes)] * 3)
-
-    def ready(self, survey, before):
-        from hsbl_jax.core.interface import Prepared, Review
-
-        return Prepared(self._prepare(survey.survey.data), lambda d: Review())
-
-    def _prepare(self, data: ModalData) -> Posterior:
-        problem, stages, fit = self._fit(data)
-        linearised = linearise(problem, fit) if self.marginal_move else None
-        return self.algorithm(problem, stages, fit, linearised, self.passes, self.jeffreys)
+        self.options = self.options._replace(
+            fixed_baseline=bool(fixed_baseline),
+            jeffreys=bool(jeffreys),
+            passes=None if passes is None else int(passes),
+        )
 
 
 class GaussianGibbs(_PaperGibbs):
@@ -142,7 +138,7 @@ class GaussianGibbs(_PaperGibbs):
         mcmc.get_samples()["stiffness"]
     """
 
-    algorithm = GaussianPosterior
+    algorithm = "gaussian"
 
 
 class StudentTGibbs(_PaperGibbs):
@@ -151,20 +147,15 @@ class StudentTGibbs(_PaperGibbs):
     It is used as `GaussianGibbs` is.
     """
 
-    algorithm = StudentTPosterior
+    algorithm = "student-t"
 
 
 class LaplaceDraws(_PaperKernel):
     """The fast algorithm of Section 5: independent Gaussian draws of θ, with no warm-up.
 
-    All else is held at its most probable value, θ_u too, so the intervals are far too narrow.
-    Its arguments mean what they do in `GaussianGibbs`.
+    θ_u and the hyperparameters are held at their most probable values. Its arguments mean what
+    they do in `GaussianGibbs`. With `marginal_move=False`, φ and ω² are held too, as in the paper,
+    and the intervals are far too narrow.
     """
 
-    def ready(self, survey, before):
-        from hsbl_jax.core.interface import Prepared, Review
-
-        return Prepared(self._prepare(survey.survey.data), lambda d: Review())
-
-    def _prepare(self, data: ModalData) -> Posterior:
-        return LaplacePosterior(*self._fit(data)[1:])
+    algorithm = "laplace"

@@ -1,56 +1,26 @@
-"""What Algorithms 1 and 2 share: their state, start and draws, and the two stages of Section 4."""
+"""What Algorithms 1 and 2 share: their state, their start, and the steps that are alike."""
 
-from collections.abc import Callable
+from abc import abstractmethod
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
-from hsbl_jax.core.interface import Start
-from hsbl_jax.paper.eigen_equation import (
-    Block,
-    EigenEquation,
-    Omega2,
-    Phi,
-    Scalar,
-    Theta,
-    shape_block,
-)
-from hsbl_jax.paper.fit import Fit, Linearised
-from hsbl_jax.paper.marginal_move import Ratios, marginal_move
-from hsbl_jax.paper.noise import Noise
+from hsbl_jax.core.interface import Clock, Start
+from hsbl_jax.paper.blocks import Block, shape_block
+from hsbl_jax.paper.eigen_equation import EigenEquation, Omega2, Phi, Scalar, Theta
+from hsbl_jax.paper.fit import Fit
+from hsbl_jax.paper.marginal_move import Point, Proposal, Variances, marginal_move
+from hsbl_jax.paper.noise import Noise, normals
+from hsbl_jax.paper.normaliser import Law, log_normaliser, normalised_draw
+from hsbl_jax.paper.stages import Stages
 
 START_SPREAD = 0.05  # of log θ
 FIRST_ALPHA = 1.0  # so wide that the first pass of (21) or (34) has no sparsity
 TARGET_ACCEPTANCE = 0.4
-
-
-class Stages(eqx.Module):
-    """What θ is compared with, and how a point is reported."""
-
-    # Draws of θ_u in monitoring, or else the nominal model.
-    references: Any  # (draw, parameter)
-    ties: Any  # (substructure, parameter)
-    # These take φ and ω² back to the model's DOFs and to Hz. None unless the modes are kept.
-    units: tuple[Any, Any] | None  # (mode, dof, dof) and (mode,)
-    sparse: bool = eqx.field(static=True)
-    reports_loss: bool = eqx.field(static=True)
-
-    def reference(self, noise: Noise) -> Theta:
-        """θ_u, resampled as in (35)."""
-        return self.references[(len(self.references) * jnp.exp(noise.log_reference)).astype(int)]
-
-    def report(self, theta: Theta, reference: Theta, omega2: Omega2, phi: Phi) -> dict[str, Array]:
-        draw = {"stiffness": self.ties @ theta}
-        if self.reports_loss:
-            draw["loss"] = self.ties @ (1 - theta / reference)
-        if self.units is not None:
-            basis, hz = self.units
-            draw["frequencies_hz"] = hz * jnp.sqrt(jnp.maximum(omega2, 0))
-            draw["shapes"] = (basis @ phi[..., None])[..., 0]
-        return draw
 
 
 class Chain(NamedTuple):
@@ -61,17 +31,12 @@ class Chain(NamedTuple):
     beta: Scalar  # in Algorithm 2, its mean a/b in (26)
     shape_scale: Scalar  # η in Algorithm 1, and τ in Algorithm 2
     frequency_scale: Scalar  # ρ or υ
-    change_scale: Theta  # α or γ
+    change_scale: Theta  # α. In Algorithm 2 it is γ over the mean of β in (32)
+    log_normaliser: Scalar | None  # at this θ, where the prior has one
+    log_density: Scalar
     step_size: Scalar  # of the marginal move
     acceptance: Scalar  # of its last proposal
-    failures: Int[Array, ""]  # updates that were not finite, and so kept the old value
-
-    def update(self, **fields: Any) -> "Chain":
-        """Take all the new values, or none if one is not finite."""
-        finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(fields)))
-        old = {name: getattr(self, name) for name in fields}
-        kept = jax.tree.map(lambda new, old: jnp.where(finite, new, old), fields, old)
-        return self._replace(**kept, failures=self.failures + ~finite)
+    failures: Int[Array, ""]  # sweeps that were not finite, and so were undone
 
 
 class Passes(NamedTuple):
@@ -88,79 +53,96 @@ class PaperPosterior(eqx.Module):
     problem: EigenEquation
     stages: Stages
     fit: Fit
-    linearised: Linearised | None  # None for no marginal move
+    proposal: Proposal | None  # None for no marginal move
+    slope: Any  # of the normaliser's log at the fit, (parameter,). None for the prior as printed
     passes: Passes = eqx.field(static=True)
     jeffreys: bool = eqx.field(static=True)
 
+    @abstractmethod
+    def scale(self, beta: Scalar) -> Scalar | float:
+        """The chain's two noise hyperparameters over η and ρ."""
+
     def init(self, rng_key: PRNGKeyArray, start: Start) -> Chain:
-        """θ scattered about the fit, and a β as low as that θ deserves."""
-        fit = self.fit
-        noise = jax.random.normal(rng_key, (len(fit.theta) + 1,))
-        theta = fit.theta * jnp.exp(START_SPREAD * noise[1:])
-        error = self.problem.squared_error(fit.phi, fit.omega2, theta) / fit.phi.size
-        beta = jnp.exp(noise[0] / 2) / error
-        # With the fit's own φ, the first step would draw every θ straight back to the fit.
-        phi = shape_block(self.problem, fit.omega2, theta, beta * fit.eta).mean
-        return Chain(
-            jnp.where(jnp.isfinite(phi).all(), phi, fit.phi),
+        """θ as given or else scattered about the fit, and a β as low as that θ deserves."""
+        problem, fit = self.problem, self.fit
+        noise = normals(rng_key, len(fit.theta) + 1)
+        theta = self.stages.started(start, fit.theta * jnp.exp(START_SPREAD * noise[1:]))
+        error = problem.squared_error(fit.phi, fit.omega2, theta) / fit.phi.size
+        beta = jnp.exp(noise[0] / 2) / (error + 1 / fit.beta)
+        stiffness = problem.stiffness(theta)
+        chain = Chain(
+            fit.phi,
             fit.omega2,
             theta,
-            self.stages.references[0],
+            self.stages.centre,
             beta,
-            fit.eta,
-            fit.rho,
+            self.scale(beta) * fit.eta,
+            self.scale(beta) * fit.rho,
             jnp.full_like(theta, FIRST_ALPHA),
+            None if self.slope is None else log_normaliser(problem, theta, stiffness),
+            log_density=jnp.zeros(()),
             step_size=jnp.ones(()),
             acceptance=jnp.zeros(()),
             failures=jnp.zeros((), int),
         )
+        return chain._replace(log_density=self.log_density(chain))
 
-    def anchor(self, chain: Chain) -> Theta | None:
-        """The pseudo-datum θ̂ of (11)."""
-        return chain.reference if self.stages.sparse else None
+    def variances(self, chain: Chain) -> Variances:
+        scale = self.scale(chain.beta)
+        eta, rho = chain.shape_scale / scale, chain.frequency_scale / scale
+        return Variances(chain.beta, eta, rho, chain.change_scale)
 
-    def move(
-        self, noise: Noise, chain: Chain, to_ratio: Scalar | float, warming_up: Bool[Array, ""]
-    ) -> tuple[Chain, Block | None]:
-        """The marginal move if it is on, and the conditional of φ that it has then factored.
-
-        `to_ratio` turns the chain's hyperparameters into τ, υ and γ.
-        """
-        if self.linearised is None:
+    def move(self, chain: Chain, noise: Noise, clock: Clock) -> tuple[Chain, Block | None]:
+        """The marginal move if it is on, and the conditional of φ that it has then factored."""
+        if self.proposal is None:
             return chain, None
-        scales = chain.shape_scale, chain.frequency_scale, chain.change_scale
-        ratios = Ratios(*(to_ratio * scale for scale in scales))
-        point = chain.omega2, chain.theta, self.anchor(chain)
-        omega2, theta, block, acceptance = marginal_move(
-            noise, self.problem, self.linearised, *point, chain.beta, ratios, chain.step_size
+        point, shapes, acceptance = marginal_move(
+            noise,
+            self.problem,
+            self.proposal,
+            Point(chain.omega2, chain.theta, chain.log_normaliser),
+            self.stages.anchor(chain.reference),
+            self.variances(chain),
+            chain.step_size,
         )
-        tuned = chain.step_size * jnp.exp(0.05 * warming_up * (acceptance - TARGET_ACCEPTANCE))
-        return chain._replace(
-            omega2=omega2, theta=theta, step_size=tuned.clip(0.01, 1), acceptance=acceptance
-        ), block
+        tuning = 0.05 * clock.warming_up * (acceptance - TARGET_ACCEPTANCE)
+        step_size = (chain.step_size * jnp.exp(tuning)).clip(0.01, 1)
+        chain = chain._replace(**point._asdict(), step_size=step_size, acceptance=acceptance)
+        return chain, shape_block(self.problem, shapes)
 
+    def resample_baseline(self, chain: Chain, noise: Noise) -> Chain:
+        return chain._replace(reference=self.stages.reference(noise.log_reference))
 
-def iterate(
-    block_at: Callable[[Array], Block],
-    learn: Callable[[Block, Array], Array],
-    value: Array,
-    passes: int,
-    first: Block | None = None,
-) -> tuple[Block, Array, Array]:
-    """Cycle between a block and its hyperparameter. `first` is `block_at(value)`, if known.
+    def first_alpha(self, chain: Chain) -> Theta:
+        """With no floor α starts afresh, since (21) is very slow to leave a value near 0."""
+        return jnp.where(self.problem.priors.least_change > 0, chain.change_scale, FIRST_ALPHA)
 
-    Returns the last block, the value that it was made with, and the value learned from it.
-    """
+    def take_theta(self, chain: Chain, law: Law, drawn: Theta, alpha: Theta, noise: Noise) -> Chain:
+        """Take a draw of the paper's conditional, as the normaliser corrects it."""
+        theta, normaliser = drawn, chain.log_normaliser
+        if normaliser is not None:
+            theta, normaliser = normalised_draw(
+                self.problem, law, self.slope, drawn, (chain.theta, normaliser), noise.log_theta
+            )
+        return chain._replace(theta=theta, change_scale=alpha, log_normaliser=normaliser)
 
-    def cycle(_: int, state: tuple[Any, Array, Array]) -> tuple[Block, Array, Array]:
-        block = block_at(state[2])
-        return block, state[2], learn(block, state[2])
+    def finish(self, chain: Chain, old: Chain) -> Chain:
+        """The chain after a sweep, or as it was before if anything in it is not finite."""
+        chain = chain._replace(log_density=self.log_density(chain))
+        finite = jnp.isfinite(chain.log_density)
+        kept = jax.tree.map(partial(jnp.where, finite), chain, old)
+        return kept._replace(failures=old.failures + ~finite)
 
-    if first is None and passes == 1:
-        return cycle(0, (None, value, value))
-    if first is None:
-        # A blank first block lets the loop make every pass, so the algebra is compiled once.
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(block_at, value))
-        return jax.lax.fori_loop(0, passes, cycle, (blank, value, value))
-    state = first, value, learn(first, value)
-    return state if passes == 1 else jax.lax.fori_loop(1, passes, cycle, state)
+    def log_density(self, chain: Chain) -> Scalar:
+        """Eq. (12) at the chain's hyperparameters, without their priors."""
+        problem, (beta, eta, rho, alpha) = self.problem, self.variances(chain)
+        # Each is a sum of squares, the count of its terms, and their variance.
+        terms: list[tuple[Any, Any, Any]] = [
+            (problem.squared_error(chain.phi, chain.omega2, chain.theta), chain.phi.size, 1 / beta),
+            (problem.shape_misfit(chain.phi), problem.shape_repeats.size, eta),
+            (problem.frequency_misfit(chain.omega2), problem.frequency_repeats.size, rho),
+        ]
+        if (anchor := self.stages.anchor(chain.reference)) is not None:
+            terms.append(((chain.theta - anchor) ** 2, 1, alpha))
+        total = sum((x / variance + size * jnp.log(variance)).sum() for x, size, variance in terms)
+        return (jnp.zeros(()) if chain.log_normaliser is None else chain.log_normaliser) - total / 2

@@ -1,7 +1,7 @@
 """The fast algorithm of Section 5 of Huang, Beck and Li, which is their reference [15].
 
-Every nuisance parameter is held at its MAP value, so θ is the Gaussian (19) and each sweep is an
-independent draw. `paper_fit.most_probable` finds those values.
+The nuisance parameters are held at their MAP values, so θ is Gaussian and each sweep is an
+independent draw. `fit.most_probable` finds those values, and θ's covariance.
 """
 
 from typing import NamedTuple
@@ -12,13 +12,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from hsbl_jax.core.interface import Clock, Start
-from hsbl_jax.paper.chain import Stages
-from hsbl_jax.paper.eigen_equation import Theta
+from hsbl_jax.paper.eigen_equation import Scalar, Theta
+from hsbl_jax.paper.factors import solve_rows
 from hsbl_jax.paper.fit import Fit
+from hsbl_jax.paper.stages import Stages
 
 
 class Draw(NamedTuple):
     theta: Theta
+    log_density: Scalar
     failures: Int[Array, ""]  # always 0, since a draw factors nothing
 
 
@@ -27,12 +29,15 @@ class LaplacePosterior(eqx.Module):
     fit: Fit
 
     def init(self, rng_key: PRNGKeyArray, start: Start) -> Draw:
-        noise = jax.random.normal(rng_key, self.fit.theta.shape)
-        return Draw(self.fit.theta + self.fit.root @ noise, jnp.zeros((), int))
+        mean, root = self.fit.theta, self.fit.root
+        white = jax.random.normal(rng_key, mean.shape)
+        theta = self.stages.started(start, mean + root @ white)
+        if "stiffness" in start:
+            white = solve_rows((theta - mean)[None], root, transposed=True)[0]
+        return Draw(theta, -white @ white / 2, jnp.zeros((), int))
 
     def step(self, rng_key: PRNGKeyArray, chain: Draw, clock: Clock) -> Draw:
         return self.init(rng_key, {})
 
     def draw(self, chain: Draw) -> dict[str, Array]:
-        reference = self.stages.references[0]
-        return self.stages.report(chain.theta, reference, self.fit.omega2, self.fit.phi)
+        return self.stages.report(chain.theta, self.stages.centre, self.fit.omega2, self.fit.phi)

@@ -1,4 +1,4 @@
-"""All the randomness of one sweep of Algorithm 1 or 2, made from one draw of standard normals.
+"""All the randomness of one sweep of Algorithm 1 or 2, made from one draw of random bits.
 
 On a CPU each call of `jax.random` takes longer to compile, and to run, than a small conditional.
 """
@@ -39,21 +39,26 @@ class Noise(NamedTuple):
     omega2: Omega2
     theta: Theta
     move: Float[Array, " parameter+mode"]
-    log_accept: Scalar  # these two are logs of uniforms
+    log_move: Scalar  # these three are logs of uniforms
+    log_theta: Scalar
     log_reference: Scalar
     gammas: tuple[GammaNoise, ...]
 
 
+def normals(rng_key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
+    """As `jax.random.normal` makes them in single precision, but two from each block of bits."""
+    blocks = jax.random.bits(rng_key, (-(-count // 2),), jnp.uint64)
+    levels = jax.lax.bitcast_convert_type(blocks, jnp.int32).ravel()[:count] >> 8
+    return 2**0.5 * jax.lax.erf_inv((levels.astype(jnp.float32) + 0.5) / 2**23).astype(float)
+
+
 def sweep_noise(rng_key: PRNGKeyArray, phi: Phi, theta: Theta, gammas: int) -> Noise:
     """`phi` and `theta` give only their sizes."""
-    uniforms = 2 + gammas * (TRIES + 1)
+    uniforms = 3 + gammas * (TRIES + 1)
     sizes = phi.size, len(phi), len(theta), len(theta) + len(phi), gammas * TRIES, uniforms
     *ends, total = accumulate((*sizes, uniforms))
-    for_phi, omega2, for_theta, move, tries, x, y = jnp.split(
-        jax.random.normal(rng_key, (total,)), ends
-    )
+    for_phi, omega2, for_theta, move, tries, x, y = jnp.split(normals(rng_key, total), ends)
     logs = -(x**2 + y**2) / 2  # Box and Muller's transform, backwards
-    for_gammas = map(GammaNoise, tries.reshape(gammas, -1), logs[2:].reshape(gammas, -1))
-    return Noise(
-        for_phi.reshape(phi.shape), omega2, for_theta, move, logs[0], logs[1], tuple(for_gammas)
-    )
+    for_gammas = map(GammaNoise, tries.reshape(gammas, -1), logs[3:].reshape(gammas, -1))
+    gaussians = for_phi.reshape(phi.shape), omega2, for_theta, move
+    return Noise(*gaussians, logs[0], logs[1], logs[2], tuple(for_gammas))

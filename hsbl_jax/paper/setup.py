@@ -1,114 +1,147 @@
-"""From a model and a survey to the dimensionless `EigenEquation`, in NumPy."""
+"""From a reduced model and a summarised survey to the dimensionless `EigenEquation`, in NumPy."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from hsbl_jax.errors import InputError
-from hsbl_jax.paper.eigen_equation import EigenEquation, Repeats
-from hsbl_jax.structure.eigen import make_pencil
-from hsbl_jax.structure.modal_data import ModalData
-from hsbl_jax.structure.model import StructuralModel
-from hsbl_jax.structure.survey import DEFAULT_FREQUENCY_NOISE, DEFAULT_SHAPE_NOISE
+from hsbl_jax.paper.eigen_equation import EigenEquation, Priors, Repeats
+from hsbl_jax.structure.reduction import ReducedModel
+from hsbl_jax.structure.survey import DEFAULT_FREQUENCY_NOISE, DEFAULT_SHAPE_NOISE, Noise, Survey
 
-# One test alone drives η and ρ to 0, so a stated noise counts as the scatter of this many more.
+# One test alone drives η and ρ to 0, so its stated or assumed noise counts as this many more.
 STATED_REPEATS = 10
-COPIES = 1e-6  # tests that scatter less than this are copies, not repeats
+COPIES = 1.1e-4  # tests that scatter less than this are copies, not repeats
 USE_DEFAULT = 'or use method="collapsed".'
 
 
-def eigen_equation(
-    model: StructuralModel, data: ModalData, ties: np.ndarray, error_floor: float
-) -> tuple[EigenEquation, Any]:
-    """The problem, and the (mode, dof, dof) matrices that take each φ to the model's DOFs."""
-    if data.shapes is None:
+class Coordinates(NamedTuple):
+    """A model in its own modes at unit strain energy, so that K is I and M is diagonal.
+
+    The K of a free structure is singular, so here it stands for K + `shift` M.
+    """
+
+    fixed: np.ndarray  # (dof, dof)
+    parts: np.ndarray  # (parameter, dof, dof)
+    mass: np.ndarray  # (dof,), in s²
+    shift: float
+    sensors: list[np.ndarray]  # a (channel, dof) matrix for each set of motions that is wanted
+
+    @classmethod
+    def of(cls, reduced: ReducedModel, ties: np.ndarray, channels: list[int]) -> "Coordinates":
+        """`channels` counts the reduced model's sensors in each set."""
+        parts, outputs = np.asarray(reduced.parts), np.asarray(reduced.sensors)
+        unit, static = np.exp(reduced.log_unit), len(reduced.fixed) - len(reduced.flexibility)
+        mass = np.pad(reduced.flexibility, (static, 0)) / unit
+        # Nothing acts on a coordinate that only pads the model.
+        used = np.flatnonzero(parts.any((0, 1)) | outputs.any(0) | (mass > 0))
+        return cls(
+            np.asarray(reduced.fixed)[used[:, None], used],
+            np.tensordot(ties.T, parts[:, used[:, None], used], 1),
+            mass[used],
+            float(reduced.shift * unit),
+            np.split(outputs[:, used], np.cumsum(channels)[:-1]),
+        )
+
+
+class Doubts(NamedTuple):
+    """What a survey's own noise leaves out."""
+
+    frequencies: float = 1.0  # a factor on the variance of a mean
+    shapes: float = 1.0
+    equations: np.ndarray | float = 0.0  # (mode,): an e that is to be expected
+
+
+AS_PRINTED, NO_DOUBTS = Priors(), Doubts()
+
+
+def usable(survey: Survey) -> Survey:
+    """The survey, with a shape for every mode, and with some noise."""
+    channels = survey.shapes.shape[1]
+    if not channels:
         raise InputError(
             f"The paper's methods need mode shapes. Give shapes and sensors, {USE_DEFAULT}"
         )
-    omega2 = (2 * np.pi * data.frequencies_hz) ** 2
-    mean_omega2 = omega2.mean(0, where=data.identified)
-    pencil = make_pencil(model.stiffness(), model.mass, shift=mean_omega2.min())
-    flexibility, basis = scipy.linalg.eigh(model.mass.toarray(), pencil.stiffness.toarray())
-    parts = np.array([basis.T @ (part @ basis) for part in model.parts])
-    nominal = 1 - pencil.shift * flexibility
-    mass = np.outer(mean_omega2, flexibility)
-
-    shapes = np.stack([aligned_shapes(data.shapes[:, i], i) for i in range(len(mass))], axis=1)
-    counts = np.isfinite(shapes).sum(0)
-    means = np.nansum(shapes, 0) / np.maximum(counts, 1)
-    sensors = np.sqrt(counts)[..., None] * (data.sensor_matrix(model.dofs) @ basis)
-    weighted = np.sqrt(counts) * means
-    scales = _energy_scales(nominal - mass, sensors, weighted)
-    sensors *= scales[:, None, None]
-
-    tests = data.identified.sum(0)
-    frequency_noise = data.frequency_std_hz
-    if frequency_noise is not None:
-        frequency_noise = frequency_noise / data.frequencies_hz.mean(0)
-    deviations = np.where(data.identified, omega2 / mean_omega2 - 1, np.nan)
-    fields: dict[str, Any] = {
-        "fixed": np.diag(nominal) - parts.sum(0),
-        "parts": np.tensordot(ties.T, parts, 1),
-        "mass": mass,
-        "sensors": sensors,
-        "shapes": weighted,
-        "sensor_gram": sensors.mT @ sensors,
-        "projected_shapes": np.einsum("mc,mcd->md", weighted, sensors),
-        "tests": tests.astype(float),
-        "shape_repeats": _repeats(
-            shapes - means, data.shape_noise, DEFAULT_SHAPE_NOISE, len(mass) / (counts > 0).sum()
-        ),
-        # ω² has twice the relative error of a frequency.
-        "frequency_repeats": _repeats(deviations, frequency_noise, DEFAULT_FREQUENCY_NOISE, 4.0),
-        "least_rate": np.float64(error_floor**2),
-    }
-    return EigenEquation(**fields), scales[:, None, None] * basis
-
-
-def _repeats(
-    deviations: np.ndarray, stated: np.ndarray | None, default: float, to_variance: float
-) -> Repeats:
-    """`deviations` from the mean have the tests first, and are NaN where not measured."""
-    counts = np.isfinite(deviations).sum(0)
-    size, means = counts.sum(), (counts > 0).sum()
-    scatter = np.nansum(deviations**2)
-    if stated is not None or size - means < means / 2 or scatter < size * COPIES**2:
-        variance = to_variance * np.mean(np.square(default if stated is None else stated))
-        size, scatter = size + STATED_REPEATS * means, scatter + STATED_REPEATS * means * variance
-    return Repeats._make(np.array([size, scatter], float))
-
-
-def aligned_shapes(shapes: np.ndarray, mode: int) -> np.ndarray:
-    """One mode's (test, channel) shapes with one sign and scale, and a mean of unit length.
-
-    Tests may hold different channels, so each is matched on those it shares with the ones before.
-    """
-    measured, values = np.isfinite(shapes), np.nan_to_num(shapes)
-    waiting = measured.any(1)
-    if not waiting.any():
+    survey = survey._replace(
+        frequency_noise=_unless_copies(survey.frequency_noise, (2 * DEFAULT_FREQUENCY_NOISE) ** 2),
+        shape_noise=_unless_copies(survey.shape_noise, DEFAULT_SHAPE_NOISE**2 / channels),
+    )
+    if channels == 1:  # that is no shape, but it fixes the length of φ, which is all that (3) needs
+        counts = survey.frequency_count[:, None].astype(float)
+        return survey._replace(shapes=np.ones_like(counts), shape_count=counts)
+    for mode in np.flatnonzero(~survey.shape_count.any(1))[:1]:
         raise InputError(
             f"Mode {mode + 1} has no shape in any test, and the paper's methods need one. "
             f"Leave that mode out, {USE_DEFAULT}"
         )
-    test = measured.sum(1).argmax()
-    total, counts = np.zeros((2, shapes.shape[1]))
-    while True:
-        waiting[test] = False
-        total, counts = total + values[test], counts + measured[test]
-        mean = total / np.maximum(counts, 1)
-        if not waiting.any():
-            return np.where(measured, values, np.nan) / np.linalg.norm(mean)
-        overlaps = values @ mean
-        test = np.where(waiting, abs(overlaps), -1).argmax()
-        if not overlaps[test]:
-            raise InputError(
-                f"Test {test + 1} of mode {mode + 1} shares no moving channel with the other "
-                "tests, so its sign and scale are unknown. Write NaN for that shape."
-            )
-        shared = measured[test] & (counts > 0)
-        ratio = np.linalg.norm(mean[shared]) / np.linalg.norm(values[test, shared])
-        values[test] *= np.sign(overlaps[test]) * ratio
+    return survey
+
+
+def _unless_copies(noise: Noise, default: float) -> Noise:
+    copies = noise.variance.max() < COPIES**2
+    return noise._replace(variance=np.full_like(noise.variance, default)) if copies else noise
+
+
+def eigen_equation(
+    model: Coordinates,
+    survey: Survey,
+    sensors: np.ndarray,
+    priors: Priors = AS_PRINTED,
+    doubts: Doubts = NO_DOUBTS,
+) -> tuple[EigenEquation, np.ndarray]:
+    """The problem, and the (mode,) factors that take each φ to the scale of its unit shape."""
+    mass, support = np.outer(np.exp(survey.log_eigenvalue), model.mass), model.shift * model.mass
+    tests, frequency_repeats = _repeats(
+        survey.frequency_count[:, None], survey.frequency_noise, doubts.frequencies
+    )
+    counts, shape_repeats = _repeats(survey.shape_count, survey.shape_noise, doubts.shapes)
+    gamma, shapes = np.sqrt(counts)[..., None] * sensors, np.sqrt(counts) * survey.shapes
+    # (3) has one β, but the same e means more to a shorter φ. So each mode can have its own floor.
+    floors = np.sqrt(priors.least_rate + np.square(doubts.equations))
+    shares = (floors + 1e-12) / np.mean(floors + 1e-12)
+    scales = shares * _energy_scales(1 - support - mass, gamma, shapes)
+    gamma *= scales[:, None, None]
+    gamma, shapes, unseen = _independent(gamma, shapes)
+    shape_repeats = shape_repeats._replace(scatter=shape_repeats.scatter + unseen)
+    bordered = np.dstack([gamma, shapes])
+    gram = bordered.mT @ bordered
+    gram[:, -1, -1] += shape_repeats.scatter / len(gram)
+    fields: dict[str, Any] = dict(
+        fixed=model.fixed - np.diag(support),
+        parts=model.parts,
+        mass=mass,
+        support=support,
+        sensors=gamma,
+        shapes=shapes,
+        bordered_gram=gram,
+        tests=tests[:, 0],
+        shape_repeats=shape_repeats,
+        frequency_repeats=frequency_repeats,
+        priors=priors._replace(least_rate=np.mean(floors) ** 2),
+    )
+    return EigenEquation(**fields), scales
+
+
+def _repeats(counts: np.ndarray, noise: Noise, inflation: float) -> tuple[np.ndarray, Repeats]:
+    """What each (mode, number) mean weighs, and the scatter of the tests about the means.
+
+    (9) and (10) give all modes one variance, so a noisier mode counts as fewer tests.
+    """
+    means = np.count_nonzero(counts)
+    repeats = round(counts.sum()) - means
+    if repeats < means / 2:
+        repeats = STATED_REPEATS * means
+    variance = noise.variance.mean()
+    weights = counts * variance / (inflation * noise.variance[:, None])
+    return weights, Repeats._make(np.array([means + repeats, repeats * variance]))
+
+
+def _independent(gamma: np.ndarray, shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Γ and ψ̂ in as few rows as tell φ anything, and the sum of squares that no φ can explain."""
+    left, strengths, _ = np.linalg.svd(gamma, full_matrices=False)
+    rows = left[..., : (strengths > 1e-12 * strengths[:, :1]).sum(1).max()].mT
+    kept = np.einsum("mkc,mc->mk", rows, shapes)
+    return rows @ gamma, kept, ((shapes - np.einsum("mkc,mk->mc", rows, kept)) ** 2).sum()
 
 
 def _energy_scales(f: np.ndarray, sensors: np.ndarray, shapes: np.ndarray) -> np.ndarray:

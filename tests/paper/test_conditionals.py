@@ -1,4 +1,4 @@
-"""Each conditional against its printed equation, and the pieces that the sweeps add to them."""
+"""Each conditional against its printed equation, and the noise that the sweeps give them."""
 
 from functools import cache, partial
 
@@ -9,23 +9,21 @@ import pytest
 from scipy import stats
 from scipy.linalg import block_diag
 
+from benchmarks.paper.chains import prepared
 from benchmarks.paper.printed_equations import Printed
 from hsbl_jax import ModalData, StructuralModel
+from hsbl_jax.core.compiling import quick_jit
 from hsbl_jax.examples import shear_building, simulate_survey
 from hsbl_jax.paper import gaussian, student_t
-from hsbl_jax.paper.eigen_equation import shape_block
-from hsbl_jax.paper.fit import linearise, most_probable
-from hsbl_jax.paper.marginal_move import Ratios, marginal_move
+from hsbl_jax.paper.fit import most_probable
 from hsbl_jax.paper.noise import sweep_noise
-from hsbl_jax.paper.setup import eigen_equation
 
 pytestmark = pytest.mark.usefixtures("x64")
-# These calls are tiny, so the time goes into compiling them.
-quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 close = partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-13)
 
 PASSES, BETA = 3, 4e3
 THETA, OMEGA2, ANCHOR = np.array([0.9, 1.1, 1.0]), np.array([1.02, 0.97]), np.array([1, 1.1, 0.95])
+WIDE = np.ones(3)
 PHI = np.random.default_rng(0).normal(np.eye(4)[[3, 2]], 0.02)
 
 
@@ -42,25 +40,33 @@ def case(error_floor=1e-3):
     shapes[0, 0, 1] = shapes[:, 1, 0] = np.nan
     identified[2, 1] = False
     data = ModalData(whole.frequencies_hz, shapes, sensors, identified=identified)
-    return eigen_equation(model, data, np.eye(3), error_floor)[0], Printed(model, data, error_floor)
+    options = {"error_floor": error_floor, "sparse": True, "marginal_move": False}
+    problem = prepared("gaussian", model, data, **options).posterior.problem
+    return problem, Printed(problem)
 
 
-def assert_equal_laws(block, beta, learned, printed):
+def described(law, learned, like):
     """Draws are linear in their noise, so unit noises give the columns of a root of the scale."""
-    close(np.ravel(block.mean), printed.mean)
-    units = np.eye(block.mean.size).reshape(-1, *block.mean.shape)
-    root = np.array([np.ravel(block.draw(unit, beta) - block.mean) for unit in units])
-    close(root.T @ root, printed.scale)
-    if learned is not None:
-        close(learned, printed.learned)
+    at, units = law.block.normal.at, np.eye(like.size + 1, like.size).reshape(-1, *like.shape)
+    *points, mean = jax.vmap(at)(units / jnp.sqrt(law.beta)).reshape(len(units), -1)
+    return mean, jnp.array(points) - mean, learned, 2 * getattr(law, "a", np.inf)
+
+
+def assert_equal_laws(found, expected):
+    for (mean, root, learned, freedom), printed in zip(found, expected, strict=True):
+        close(mean, printed.mean)
+        close(root.T @ root, printed.scale)
+        close(freedom, printed.freedom)
+        if learned is not None:
+            close(learned, printed.learned)
 
 
 def test_blocks_are_those_of_equation_7():
     problem, printed = case()
     h, b = printed.Hb(PHI.ravel(), OMEGA2)
     g, c = printed.Gc(PHI.ravel(), THETA)
-    close(problem.h(PHI).T, h)
-    close(problem.b(PHI, OMEGA2), b)
+    close(problem.h(PHI), h)
+    close(problem.errors(PHI, OMEGA2, THETA).ravel(), h @ THETA - b)
     close(block_diag(*problem.g(PHI)).T, g)
     close(problem.c(PHI, THETA).ravel(), c)
     close(block_diag(*problem.f(OMEGA2, THETA)), printed.F(OMEGA2, THETA))
@@ -71,11 +77,14 @@ def test_gaussian_conditionals():
 
     @quick_jit
     def conditionals(problem):
+        phi = gaussian.phi_conditional(problem, OMEGA2, THETA, BETA, 1e-3, PASSES)
+        omega2 = gaussian.omega2_conditional(problem, PHI, THETA, BETA, 1e-3, PASSES)
+        theta = partial(gaussian.theta_conditional, problem, PHI, OMEGA2, THETA)
         return (
-            gaussian.phi_conditional(problem, OMEGA2, THETA, BETA, 1e-3, PASSES),
-            gaussian.omega2_conditional(problem, PHI, THETA, BETA, 1e-3, PASSES),
-            gaussian.theta_conditional(problem, PHI, OMEGA2, ANCHOR, BETA, PASSES),
-            (gaussian.theta_conditional(problem, PHI, OMEGA2, None, BETA, PASSES)[0], None),
+            described(*phi, PHI),
+            described(*omega2, OMEGA2),
+            described(*theta(ANCHOR, BETA, WIDE, PASSES), THETA),
+            described(theta(None, BETA, WIDE, PASSES)[0], None, THETA),
         )
 
     expected = (
@@ -84,8 +93,7 @@ def test_gaussian_conditionals():
         printed.gaussian_theta(PHI.ravel(), OMEGA2, ANCHOR, BETA, PASSES),
         printed.gaussian_theta(PHI.ravel(), OMEGA2, None, BETA, PASSES),
     )
-    for (block, learned), law in zip(jax.device_get(conditionals(problem)), expected, strict=True):
-        assert_equal_laws(block, BETA, learned, law)
+    assert_equal_laws(jax.device_get(conditionals(problem)), expected)
 
 
 @pytest.mark.parametrize("jeffreys", [False, True])
@@ -102,12 +110,14 @@ def test_beta_conditional(error_floor, jeffreys):
 def test_student_t_conditionals(jeffreys):
     @quick_jit
     def conditionals(problem):
-        theta = partial(student_t.theta_conditional, problem, PHI, OMEGA2)
+        phi = student_t.phi_conditional(problem, OMEGA2, THETA, 0.5, PASSES, jeffreys)
+        omega2 = student_t.omega2_conditional(problem, PHI, THETA, 0.5, PASSES, jeffreys)
+        theta = partial(student_t.theta_conditional, problem, PHI, OMEGA2, THETA)
         return (
-            student_t.phi_conditional(problem, OMEGA2, THETA, 0.5, PASSES, jeffreys),
-            student_t.omega2_conditional(problem, PHI, THETA, 0.5, PASSES, jeffreys),
-            theta(ANCHOR, BETA, PASSES, jeffreys),
-            (theta(None, BETA, PASSES, jeffreys)[0], None),
+            described(*phi, PHI),
+            described(*omega2, OMEGA2),
+            described(*theta(ANCHOR, BETA * WIDE, PASSES, jeffreys), THETA),
+            described(theta(None, WIDE, PASSES, jeffreys)[0], None, THETA),
         )
 
     for error_floor in (0.0, 0.5):
@@ -119,10 +129,7 @@ def test_student_t_conditionals(jeffreys):
             theta(ANCHOR, np.full(3, BETA), PASSES, jeffreys),
             theta(None, None, PASSES, jeffreys),
         )
-        found = jax.device_get(conditionals(problem))
-        for ((block, a, b), learned), law in zip(found, expected, strict=True):
-            close(2 * a, law.freedom)
-            assert_equal_laws(block, a / b, learned, law)
+        assert_equal_laws(jax.device_get(conditionals(problem)), expected)
 
 
 def test_noise_has_its_distributions():
@@ -131,17 +138,23 @@ def test_noise_has_its_distributions():
     def draws(key):
         noise = sweep_noise(key, PHI, THETA, len(shapes))
         gammas = [each.gamma(jnp.array(a)) for each, a in zip(noise.gammas, shapes, strict=True)]
-        return jnp.array([*gammas, -noise.log_accept, -noise.log_reference])
+        return jnp.array(
+            [*gammas, -noise.log_move, -noise.log_theta, -noise.log_reference]
+        ), noise.phi
 
-    found = np.array(quick_jit(jax.vmap(draws))(jax.random.split(jax.random.key(0), 20_000)))
-    for values, shape in zip(found.T, (*shapes, 1, 1), strict=True):
+    keys = jax.random.split(jax.random.key(0), 20_000)
+    found, normals = jax.device_get(quick_jit(jax.vmap(draws))(keys))
+    for values, shape in zip(found.T, (*shapes, 1, 1, 1), strict=True):
         assert stats.kstest(values, stats.gamma(shape).cdf).pvalue > 1e-4
+    assert stats.kstest(normals.ravel(), stats.norm.cdf).pvalue > 1e-4
+    correlations = np.corrcoef(np.c_[found, normals.reshape(len(keys), -1)].T)
+    assert abs(np.triu(correlations, 1)).max() < 4.5 / len(keys) ** 0.5
 
 
 @pytest.mark.parametrize("sparse", [False, True])
 def test_fast_algorithm_is_a_fixed_point_of_the_conditionals(sparse):
     problem, printed = case(0.01)
-    fit = most_probable(problem, np.ones(3), sparse)
+    fit = most_probable(problem, np.ones(3), sparse, integrated=False)
     phi, near = fit.phi.ravel(), partial(np.testing.assert_allclose, rtol=1e-3)
     near(phi, printed.gaussian_phi(fit.omega2, fit.theta, fit.beta, fit.eta, 1).mean)
     near(fit.eta, np.mean((printed.psi - printed.Gamma @ phi) ** 2))
@@ -153,59 +166,5 @@ def test_fast_algorithm_is_a_fixed_point_of_the_conditionals(sparse):
     near(fit.root @ fit.root.T, covariance)
     theta = covariance @ (fit.beta * h.T @ b + 1 / fit.alpha)
     np.testing.assert_allclose(fit.theta, theta, atol=1e-5)
-    if sparse:  # a pruned α is still falling, as one over the number of passes
-        np.testing.assert_allclose(fit.alpha, covariance.diagonal() + (theta - 1) ** 2, rtol=0.02)
-
-
-def test_marginal_move_keeps_the_posterior_of_the_gibbs_steps():
-    """Chains start from the dense Gibbs steps at fixed hyperparameters, and must stay so."""
-    problem, printed = case()
-    beta, eta, rho, alpha = 1e3, 3e-3, 3e-3, np.array([0.01, 0.02, 0.03])
-    chains, rng = 4000, np.random.default_rng(0)
-
-    def gaussians(precision, linear):
-        factor = np.linalg.cholesky(precision)
-        noise = rng.standard_normal((*linear.shape, 1))
-        return np.linalg.solve(precision, linear[..., None] + factor @ noise)[..., 0]
-
-    theta, omega2 = np.ones((chains, 3)), np.ones((chains, 2))
-    gram, projected = problem.sensor_gram / eta, np.tile(problem.projected_shapes, (chains, 1, 1))
-    for _ in range(100):
-        stiffness = printed.K(theta)[:, None]
-        f = stiffness - omega2[..., None, None] * printed.M
-        phi = gaussians(beta * f @ f + gram, projected / eta)[..., None]
-        g, c = printed.M @ phi, stiffness @ phi
-        precision = beta * (g * g).sum((2, 3)) + problem.tests / rho
-        linear = beta * (g * c).sum((2, 3)) + problem.tests / rho
-        omega2 = rng.normal(linear / precision, precision**-0.5)
-        h = (printed.Kj[:, None] @ phi[:, None]).reshape(chains, 3, -1)
-        b = (omega2[..., None, None] * g - printed.K0 @ phi).reshape(chains, -1, 1)
-        linear = beta * (h @ b)[..., 0] + ANCHOR / alpha
-        theta = gaussians(beta * h @ h.mT + np.diag(1 / alpha), linear)
-
-    # A proposal from the wrong place makes the acceptance ratio do the work.
-    linearised = linearise(problem, most_probable(problem, np.ones(3), False))
-    linearised = linearised._replace(
-        centre=linearised.centre + 0.02, slopes=0.7 * linearised.slopes
-    )
-    ratios = Ratios(beta * eta, beta * rho, beta * alpha)
-
-    def moved(key, omega2, theta):
-        def move(point, key):
-            noise = sweep_noise(key, PHI, THETA, 1)
-            *point, block, rate = marginal_move(
-                noise, problem, linearised, *point, ANCHOR, beta, ratios, 0.8
-            )
-            stale = block.mean - shape_block(problem, *point, ratios.tau).mean
-            return point, (rate, stale)
-
-        return jax.lax.scan(move, [omega2, theta], jax.random.split(key, 12))
-
-    keys = jax.random.split(jax.random.key(0), chains)
-    point, (rates, stale) = jax.device_get(quick_jit(jax.vmap(moved))(keys, omega2, theta))
-    assert 0.2 < rates.mean() < 0.8
-    close(stale, 0, atol=1e-10)
-    before, after = np.c_[omega2, theta], np.concatenate(point, axis=1)
-    for power in (1, 2):
-        change = (after - before.mean(0)) ** power - (before - before.mean(0)) ** power
-        assert (abs(change.mean(0)) < 4 * change.std(0) / chains**0.5).all()
+    if sparse:
+        near(fit.alpha, covariance.diagonal() + (theta - 1) ** 2 + printed.least_change)

@@ -1,47 +1,42 @@
 """The paper's three methods, from a model and a survey to draws."""
 
 from functools import cache
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import MCMC
 
-from hsbl_jax import InputError, ModalData, StructuralModel
+from benchmarks.kernels.scale import membrane
+from benchmarks.paper import chains
+from benchmarks.paper.chains import CHAINS, PAPER_MODEL, prepared
+from hsbl_jax import Baseline, InputError, ModalData, StructuralModel
+from hsbl_jax.core.compiling import quick_jit
 from hsbl_jax.examples import paper_study, shear_building, simulate_survey
 from hsbl_jax.kernels.adapter import start, step
 from hsbl_jax.kernels.paper import GaussianGibbs, LaplaceDraws, StudentTGibbs
-from tests.paper.test_conditionals import quick_jit
+from hsbl_jax.structure import accuracy
 
 pytestmark = pytest.mark.usefixtures("x64")
-WARMUP, DRAWS, CHAINS = 100, 200, 4
-SAMPLERS = [GaussianGibbs, StudentTGibbs]
+WARMUP, DRAWS = 100, 300
+SAMPLERS = ["gaussian", "student-t"]
+METHODS = [*SAMPLERS, "laplace"]
 BUILDING = shear_building([2e3, 2e3, 1.5e3, 1e3], [4e6, 3e6, 3e6, 2e6])
 TRUTH = np.array([0.8, 1.0, 1.0, 1.0])
 SURVEY = simulate_survey(BUILDING, [0, 1, 3], 3, loss=1 - TRUTH)
 
 
-@quick_jit
-def _run(posterior):
-    def sweep(state, _):
-        state = step(state)
-        return state, state.z
-
-    state = start(jax.random.split(jax.random.key(0), CHAINS), posterior, WARMUP)
-    last, draws = jax.lax.scan(sweep, state, length=WARMUP + DRAWS)
-    return state.z, draws, last.chain
+def run(*problem, **options):
+    return sampled(prepared(*problem, **options).posterior)
 
 
-def run(posterior):
-    first, draws, chain = jax.device_get(_run(posterior))
-    draws = {name: values[WARMUP:].swapaxes(0, 1) for name, values in draws.items()}
-    return SimpleNamespace(**draws, draws=draws, first=first, chain=chain)
-
-
-def baseline(stiffness, tied=None):
-    return SimpleNamespace(stiffness=stiffness, tied=tied, require_model=lambda model: None)
+def sampled(posterior):
+    draws, first, last = chains.run(posterior, WARMUP, DRAWS)
+    return SimpleNamespace(**draws, draws=draws, first=first.z, chain=last.chain)
 
 
 @cache
@@ -50,7 +45,7 @@ def dp3b():
 
 
 def fit(model, data, **options):
-    return LaplaceDraws(model, **options).prepare(data).fit
+    return prepared("laplace", model, data, **options).posterior.fit
 
 
 def assert_near(fitted, truth):
@@ -58,18 +53,24 @@ def assert_near(fitted, truth):
     np.testing.assert_allclose(fitted.theta, truth, atol=0.03)
 
 
-@pytest.mark.parametrize("kernel", [*SAMPLERS, LaplaceDraws])
-def test_two_stages_find_dp3b(kernel):
+def fitted_loss(model, before, after):
+    theta = fit(model, before).theta
+    return 1 - fit(model, after, baseline=(before, theta)).theta / theta
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_two_stages_find_dp3b(method):
     study = dp3b()
-    before = run(kernel(study.model).prepare(study.before))
-    after = run(kernel(study.model, baseline=baseline(before.stiffness)).prepare(study.after))
+    before = run(method, study.model, study.before)
+    after = run(method, study.model, study.after, (study.before, before.stiffness))
     assert "loss" not in before.draws
     np.testing.assert_allclose(np.median(after.loss, (0, 1)), study.loss, atol=0.04)
     for stage in (before, after):
         assert split_gelman_rubin(stage.stiffness).max() < 1.05
         assert not stage.chain.failures.any()
+        assert np.isfinite(stage.chain.log_density).all()
     theta_u = after.stiffness / (1 - after.loss)
-    if kernel is LaplaceDraws:
+    if method == "laplace":
         np.testing.assert_allclose(theta_u[0, 0], np.median(before.stiffness, (0, 1)))
         return
     assert before.first["stiffness"].std(0).mean() > 3 * before.stiffness.std((0, 1)).mean()
@@ -78,31 +79,97 @@ def test_two_stages_find_dp3b(kernel):
     np.testing.assert_allclose(*spreads, rtol=5 / np.sqrt(2 * CHAINS * DRAWS))
 
 
-@pytest.mark.parametrize("kernel", SAMPLERS)
-def test_a_failed_factorisation_keeps_the_old_value(kernel):
-    posterior = kernel(dp3b().model).prepare(dp3b().before)
-    posterior.problem.sensor_gram[:] *= -1
-    result = run(posterior)
-    assert (result.chain.failures >= WARMUP + DRAWS).all()
+@pytest.mark.parametrize("method", SAMPLERS)
+@pytest.mark.parametrize("name", ["DP2B", "DP3Bu"])
+def test_damage_in_the_frame_is_found_with_the_shear_model(method, name):
+    model, before, after, loss, _ = paper_study(name)
+    baseline = before, run(method, model, before).stiffness
+    flagged = (run(method, model, after, baseline).loss > 0.02).mean((0, 1)) > 0.9
+    np.testing.assert_array_equal(flagged, loss > 0)
+
+
+def test_a_tied_calibration_leaves_false_damage_unless_its_error_is_carried():
+    model, before, after, loss, tied = paper_study("Config. 5")
+    theta = np.tile(np.repeat(fit(model, before, tied=tied).theta, 4), 2)
+    worst = [
+        (1 - fit(model, after, baseline=(before, theta), **options).theta / theta)[loss == 0].max()
+        for options in ({}, PAPER_MODEL)
+    ]
+    assert worst[0] < 0.05 < 0.2 < worst[1]
+
+
+def girder(factors):
+    """A span of 16 elements in four zones. Its rotations have no mass."""
+    element = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
+    each = np.array([np.pad(1e9 * x * element, (2 * e, 30 - 2 * e)) for e, x in enumerate(factors)])
+    free = np.ix_(*[np.delete(np.arange(34), [0, 32])] * 2)
+    zones = {f"zone {z}": k[free] for z, k in enumerate(each.reshape(4, 4, 34, 34).sum(1))}
+    return StructuralModel(np.diag(np.tile([5e3, 0], 17))[free], zones)
+
+
+def test_massless_dofs_do_not_pull_the_stiffness_down():
+    """With the prior as printed, some of these chains fall to θ = 0."""
+    as_built = np.exp(np.random.default_rng(0).normal(0, 0.15, 16))
+    survey = simulate_survey(girder(as_built), [3, 11, 17, 25], 4)
+    result = run("gaussian", girder(np.ones(16)), survey)
+    assert not result.chain.failures.any()
+    for chain in result.stiffness:
+        np.testing.assert_allclose(chain.mean(0), as_built.reshape(4, 4).mean(1), atol=0.06)
+
+
+def test_a_large_model_is_reduced_and_checked(monkeypatch):
+    model, _ = membrane(400, 5)
+    built, _ = membrane(400, 5, lambda x, y: 1 + 0.05 * np.sin(9 * x + 7 * y))
+    sensors, loss = list(range(20, 390, 31)), 0.3 * np.eye(5)[2]
+    before, after = (simulate_survey(built, sensors, 4, loss=x * loss, seed=x) for x in (0, 1))
+    np.testing.assert_allclose(fitted_loss(model, before, after), loss, atol=0.03)
+    monkeypatch.setattr(accuracy, "TOLERANCE", -1.0)
+    posterior, warnings = prepared("laplace", model, before)
+    assert len(posterior.fit.phi.T) < model.dofs / 2
+    assert warnings == (accuracy.INACCURATE,)
+
+
+def test_a_later_survey_may_have_other_modes_and_sensors():
+    built = shear_building([2.2e3, 2e3, 1.4e3, 1e3], [4.4e6, 2.8e6, 3e6, 2.1e6])
+    before = simulate_survey(built, [0, 1, 3], [0, 1, 2])
+    after = simulate_survey(built, [3, 2, 1, 0], [3, 1, 0], loss=1 - TRUTH, seed=1)
+    np.testing.assert_allclose(fitted_loss(BUILDING, before, after), 1 - TRUTH, atol=0.04)
+
+
+def test_a_baseline_from_the_first_release_still_serves_even_if_it_collapsed():
+    stored = Baseline.load(Path(__file__).parents[1] / "stored" / "baseline-1-student-t.npz")
+    stored.require_model(BUILDING)
+    for stiffness, count in ((stored.stiffness, 0), (stored.stiffness * [1e-9, 1, -1e-3, 1], 1)):
+        posterior, warnings = prepared("laplace", BUILDING, SURVEY, (stored.data, stiffness))
+        np.testing.assert_allclose(posterior.fit.theta / posterior.stages.centre, TRUTH, atol=0.03)
+        assert ["storey 1, storey 3" in each for each in warnings] == [True] * count
+
+
+@pytest.mark.parametrize("method", SAMPLERS)
+def test_a_sweep_that_fails_is_undone_and_counted(method):
+    posterior = prepared(method, dp3b().model, dp3b().before).posterior
+    posterior.problem.bordered_gram[:] *= -1
+    result = sampled(posterior)
+    assert (result.chain.failures == WARMUP + DRAWS).all()
     assert all(np.isfinite(values).all() for values in result.draws.values())
 
 
-@pytest.mark.parametrize("kernel", SAMPLERS)
-def test_one_test_or_no_noise_or_no_floor_gives_finite_draws(kernel):
+@pytest.mark.parametrize("method", SAMPLERS)
+def test_one_test_or_no_noise_or_no_floor_gives_finite_draws(method):
     model, data = dp3b().model, dp3b().before
     single = ModalData(data.frequencies_hz[0], data.shapes[0], data.sensors)
     exact = simulate_survey(model, data.sensors, 8, frequency_noise=0, shape_noise=0)
     for survey in (single, exact):
-        result = run(kernel(model).prepare(survey))
+        result = run(method, model, survey)
         assert not result.chain.failures.any()
         assert (abs(result.stiffness.mean((0, 1)) - 1) < 4 * result.stiffness.std((0, 1))).all()
-    assert np.isfinite(run(kernel(model, error_floor=0).prepare(data)).stiffness).all()
+    assert np.isfinite(run(method, model, data, error_floor=0).stiffness).all()
 
 
-def test_the_printed_algorithm_has_the_same_posterior():
+def test_the_printed_steps_alone_have_the_same_posterior():
     """Only the marginal move differs. The high floor lets the printed steps mix too."""
     moved, printed = (
-        run(GaussianGibbs(dp3b().model, error_floor=0.01, **options).prepare(dp3b().before))
+        run("gaussian", dp3b().model, dp3b().before, error_floor=0.01, **options)
         for options in ({}, {"marginal_move": False, "passes": 2})
     )
     for power in (1, 2):
@@ -111,9 +178,27 @@ def test_the_printed_algorithm_has_the_same_posterior():
         assert (abs(np.subtract(*moments).mean((0, 1))) < 4 * error).all()
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_chain_starts_where_it_is_told(method):
+    given = np.array([0.7, 1.2, 1.1, 1.0])
+    stages = {"tied": [BUILDING.names[1:]]}, {"baseline": (SURVEY, np.array([TRUTH, TRUTH / 2]))}
+    posteriors = [prepared(method, BUILDING, SURVEY, **stage).posterior for stage in stages]
+
+    @quick_jit
+    def started(posteriors, theta):
+        states = [each.init(jax.random.key(0), {"stiffness": theta}) for each in posteriors]
+        return [(p.draw(x), x.log_density) for p, x in zip(posteriors, states, strict=True)]
+
+    (tied, far), (free, _) = started(posteriors, given)
+    np.testing.assert_allclose(tied["stiffness"], [0.7, 1.1, 1.1, 1.1])
+    np.testing.assert_allclose(free["stiffness"], given)
+    assert far < started(posteriors, TRUTH)[0][1]
+
+
 def test_mcmc_keeps_the_modes_and_ties():
     tied = [["storey 2", "storey 3", "storey 4"]]
-    kernel = StudentTGibbs(BUILDING, tied=tied, keep_modes=True, jeffreys=True, marginal_move=False)
+    options = {"keep_modes": True, "jeffreys": True, "marginal_move": False, "normalise": False}
+    kernel = StudentTGibbs(BUILDING, tied=tied, **options)
     mcmc = MCMC(
         kernel,
         num_warmup=500,
@@ -138,36 +223,56 @@ def test_mcmc_keeps_the_modes_and_ties():
     np.testing.assert_allclose(abs(draws["shapes"].mean(0)), abs(shapes), atol=4 * 0.02 / 10**0.5)
 
 
-@pytest.mark.parametrize("kernel", [*SAMPLERS, LaplaceDraws])
-def test_sweep_lowers_for_cuda_with_no_callback(kernel):
-    posterior = kernel(BUILDING, sparse=True).prepare(SURVEY)
+@pytest.mark.parametrize("method", METHODS)
+def test_a_sweep_lowers_for_cuda_and_factors_one_batch_at_a_time(method):
+    posterior = prepared(method, BUILDING, SURVEY, sparse=True).posterior
     state = jax.eval_shape(start, jax.random.split(jax.random.key(0), 2), posterior, 10)
     leaves, tree = jax.tree.flatten(state)
-    sweep = jax.jit(lambda *leaves: step(jax.tree.unflatten(tree, leaves)).z)
+    sweep = jax.jit(lambda *leaves: jax.tree.leaves(step(jax.tree.unflatten(tree, leaves))))
     jax.export.export(sweep, platforms=["cuda"])(*leaves)  # it refuses any host callback
     assert "loss" in state.z  # against the nominal model
+
+    # Two large batches side by side can hang a CPU, so each must depend on the one before.
+    depths, count = {}, 0
+    for equation in sweep.trace(*leaves).jaxpr.eqns:
+        depth = max((depths.get(id(x), 0) for x in equation.invars), default=0)
+        if equation.primitive.name in ("cholesky", "triangular_solve"):
+            depth, count = depth + 1, count + 1
+            assert depth == count
+        depths |= dict.fromkeys(map(id, equation.outvars), depth)
+    assert count or method == "laplace"
 
 
 def test_options_choose_the_reference_and_the_sparsity():
     stiffness = np.random.default_rng(0).normal(1, 0.01, (2, 50, 4))
-    calibrated = baseline(stiffness, tied=[BUILDING.names])
+    calibrated = SimpleNamespace(tied=[BUILDING.names], require_model=lambda model: None)
 
     def stages(**options):
-        return GaussianGibbs(BUILDING, baseline=calibrated, **options).prepare(SURVEY).stages
+        chosen = GaussianGibbs(BUILDING, baseline=calibrated, **options).options._asdict()
+        baseline = SURVEY, stiffness
+        return prepared("gaussian", BUILDING, SURVEY, baseline, calibrated.tied, **chosen)[0].stages
 
-    assert stages().references.shape == (100, 4)  # free again after a tied calibration
+    usual = stages()
+    assert np.unique(usual.references, axis=0).shape == (100, 4)  # free again after the ties
+    assert usual.sparse
+    assert usual.carried
+    assert not stages(carry_error=False).carried
     np.testing.assert_array_equal(
-        stages(fixed_baseline=True).references[0], np.median(stiffness, (0, 1))
+        stages(fixed_baseline=True).references, [np.median(stiffness, (0, 1))]
     )
-    assert stages().sparse
     assert not stages(jeffreys=True).sparse
     assert stages(sparse=False).reports_loss
 
 
 def test_sparsity_against_the_nominal_model_prunes():
-    sparse = fit(BUILDING, SURVEY, sparse=True)
+    sparse = fit(BUILDING, SURVEY, sparse=True, change_floor=0, marginal_move=False)
     assert_near(sparse, TRUTH)
     assert np.median(abs(sparse.theta[1:] - 1)) < 1e-4
+
+
+def test_one_sensor_serves_where_the_frequencies_say_enough():
+    survey = simulate_survey(BUILDING, [3], 3, loss=np.full(4, 0.2))
+    assert_near(fit(BUILDING, survey, tied=[BUILDING.names]), 0.8)
 
 
 def test_units_order_and_signs_change_nothing():
@@ -197,26 +302,35 @@ def test_free_structure_with_a_massless_and_an_unused_dof():
     model = StructuralModel(np.diag([1e3, 2e3, 0, 1e3, 3e3, 0]), named)
     survey = simulate_survey(model, [0, 1, 3, 4], 3, loss={"b": 0.3})
     assert_near(fit(model, survey), [1, 0.7, 1])
+    intact = simulate_survey(model, [0, 1, 3, 4], 3, seed=1)
+    np.testing.assert_allclose(fitted_loss(model, intact, survey), [0, 0.3, 0], atol=0.03)
 
 
-def without(tests, mode, channels):
-    shapes = SURVEY.shapes.copy()
-    for test, channel in zip(tests, channels, strict=True):
-        shapes[test, mode, channel] = np.nan
+def without_second_shape():
+    shapes = np.where(np.arange(3)[:, None] == 1, np.nan, SURVEY.shapes)
     return ModalData(SURVEY.frequencies_hz, shapes, SURVEY.sensors)
+
+
+def uniform(dofs):
+    return StructuralModel(sp.eye_array(dofs), {"all": sp.diags_array(np.arange(1.0, dofs + 1))})
 
 
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: fit(BUILDING, ModalData([2.0, 6.0])), "need mode shapes"),
-        (lambda: fit(BUILDING, without([np.s_[:]], 1, [np.s_[:]])), "Mode 2 has no shape"),
-        (lambda: fit(BUILDING, without([0, np.s_[1:]], 0, [np.s_[1:], 0])), "Test 1 of mode 1"),
+        (lambda: fit(BUILDING, without_second_shape()), "Mode 2 has no shape"),
         (lambda: fit(BUILDING, ModalData([2.0], [[1.0]], [[0, 0, 0, 0]])), "sensors is zero"),
         (lambda: fit(BUILDING, simulate_survey(BUILDING, [3], 1)), "at most 3 of the 4"),
-        (lambda: LaplaceDraws(StructuralModel(np.eye(201), {"all": np.eye(201)})), "201 DOFs"),
-        (lambda: fit(shear_building([1] * 101, [1] * 101), ModalData(range(1, 101))), "fewer"),
+        (lambda: LaplaceDraws(uniform(201), keep_modes=True), "201 DOFs"),
+        (
+            lambda: fit(
+                uniform(330), simulate_survey(uniform(330), range(100), 100), keep_modes=True
+            ),
+            "fewer modes",
+        ),
         (lambda: GaussianGibbs(BUILDING, error_floor=-1), "error_floor is -1"),
+        (lambda: LaplaceDraws(BUILDING, change_floor="1%"), "change_floor is '1%'"),
         (lambda: GaussianGibbs(BUILDING, passes=0), "passes is 0"),
         (lambda: GaussianGibbs(BUILDING, jeffreys=True, sparse=True), "no sparsity"),
     ],
