@@ -51,7 +51,7 @@ def _log_levels(draws: dict) -> np.ndarray:
 
 
 def _monitoring_statistics(prior, change, widespread, levels: np.ndarray) -> np.ndarray:
-    """The kind of event, which sites and modes, how many, and two moments of each size and level."""
+    """The kind of event, which sites and modes, how many, and moments of sizes and levels."""
     sizes = np.concatenate(
         [change.weather[..., None] / 0.03, change.damage / 0.25, change.shifts / 0.1], -1
     )

@@ -134,6 +134,7 @@ class Baseline:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Baseline":
         with FORMAT.read(path) as (header, groups):
+            fits: dict[str, Any] = {name: ModeFit(**groups[name]) for name in FITS}
             baseline = cls(
                 method=header["method"],
                 names=tuple(header["names"]),
@@ -144,7 +145,7 @@ class Baseline:
                 convergence=Convergence.restore(groups["convergence"]),
                 priors=Priors(**header.get("priors", {})),
                 _signature=groups["model"]["signature"],
-                **{name: ModeFit(**groups[name]) for name in FITS},
+                **fits,
             )
             if (
                 baseline.stiffness.shape[2:] != (len(baseline.names),)

@@ -73,7 +73,7 @@ def outside_range(
 
 def unused_channels(before: Survey, after: Survey) -> list[str]:
     """For a tracker, which pools its surveys on the baseline's channels."""
-    known = shared_channels(after.data, before.data).any(1)
+    known = np.atleast_1d(shared_channels(after.data, before.data).any(1))
     unused = [name for name, shared in zip(after.data.channels, known, strict=True) if not shared]
     return [f"The baseline has no channel at {', '.join(unused)}, so it was not used."] * bool(
         unused

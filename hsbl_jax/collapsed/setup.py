@@ -130,12 +130,8 @@ def make_layout(
         divisible = (energy**2).sum((1, 2)) < 0.95 * np.trace(energy, axis1=1, axis2=2) ** 2
         share = np.diagonal(padded.parts, axis1=1, axis2=2)[:, -modes:].mean(1)
         slightness = np.sqrt(np.clip(share / LARGE_PART, 1e-3, 1))
-        return (
-            reduced,
-            *jax.device_put((padded, _factors(padded.parts))),
-            divisible.astype(float),
-            slightness,
-        )
+        padded, factors = jax.device_put((padded, _factors(np.asarray(padded.parts))))
+        return reduced, padded, factors, divisible.astype(float), slightness
 
     reduction = model.kept.get("reduction", key, reduce)
     return Layout(setting, sensors, numbers, *reduction, (*key, numbers))
@@ -152,7 +148,7 @@ def _padded_model(model: ReducedModel) -> ReducedModel:
     values, vectors = np.linalg.eigh(model.fixed - np.diag(inertia))
     outside = (vectors * np.where(values > 1e-3, values, 0)) @ vectors.T
     parts = np.zeros((bucket(count, 8) + 1, size + idle, size + idle))
-    parts[np.ix_([*range(count), -1], places, places)] = [*model.parts, outside]
+    parts[np.ix_(np.r_[:count, -1], places, places)] = [*model.parts, outside]
     sensors = np.zeros((bucket(len(model.sensors), 8), size + idle))
     sensors[: len(model.sensors), places] = model.sensors
     return model._replace(

@@ -75,7 +75,7 @@ def cropped(draws: dict[str, Any], entries: Mapping[str, tuple[int, ...]]) -> di
 
 
 class GibbsState(NamedTuple):
-    """`extra_fields` may name "i", "chain.log_density", "chain.failures" or any field of a chain."""
+    """`extra_fields` may name "i", "chain.log_density", "chain.failures" or a chain's fields."""
 
     i: Int[Array, "*chain"]  # sweeps done
     z: dict[str, Array]  # the current draw

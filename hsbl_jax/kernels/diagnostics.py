@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 
 def r_hat(values: np.ndarray) -> np.ndarray:
-    """The worse of the rank-normalised R-hats of the draws and of their distance from the median."""
+    """The worse rank-normalised R-hat: of the draws, or of their distance from the median."""
     halves = _halves(values)
     folded = np.abs(halves - np.median(halves, (1, 2), keepdims=True))
     return np.fmax(_r_hat(_normal_scores(halves)), _r_hat(_normal_scores(folded)))

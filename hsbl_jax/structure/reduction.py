@@ -1,12 +1,12 @@
 """The model in a few coordinates with no units, so that a sweep's cost is free of the DOFs."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from hsbl_jax.structure.eigen import Pencil
 from hsbl_jax.structure.model import StructuralModel
@@ -16,7 +16,7 @@ WHOLE_UP_TO = 64  # DOFs
 SENSOR_VECTORS = 96
 # For the substructures' changes: fewest and most. `extra` adds what one damage state needs.
 RESPONSE_VECTORS = 64, 96
-Numbers = Array | np.ndarray
+Numbers: TypeAlias = Any  # NumPy's arrays, or JAX's once it is on the device
 
 
 class ReducedModel(NamedTuple):

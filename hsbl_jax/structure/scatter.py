@@ -82,7 +82,7 @@ def likeness(residuals: np.ndarray, lag: int) -> tuple[np.ndarray, float]:
     these stands above 0, in standard errors."""
     squares = (residuals**2).sum(0)
     correlation = (residuals[lag:] * residuals[:-lag]).sum(0) / np.maximum(squares, 1e-300)
-    varying = max(np.count_nonzero(squares), 1)
+    varying = max(int(np.count_nonzero(squares)), 1)
     return correlation, float(correlation.sum() * np.sqrt(len(residuals) / varying))
 
 

@@ -199,7 +199,7 @@ def _pattern(
     """Each entry's variance over its mode's, and each mode's stray direction in one test."""
     sd = np.sqrt(noise.variance)[:, None]
     scatter = np.vstack([tests.scatter[..., 1:] / sd, lent[0]])
-    dof = sum(np.maximum(seen.sum(0) - 1, 0) for seen in (tests.seen[..., 1:], lent[1]))
+    dof = np.maximum([tests.seen[..., 1:].sum(0) - 1, lent[1].sum(0) - 1], 0).sum(0)
     rough = roughness((scatter**2).sum(0), dof * (1 - means.entries**2))
     strays = [
         stray_direction(scatter[:, mode], np.sqrt(rough[mode]), int(dof[mode].max(initial=0)))

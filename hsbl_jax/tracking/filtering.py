@@ -254,7 +254,8 @@ class Filter:
         """With what is amiss in the newest survey itself."""
         survey, baseline, climate = paired.survey, self.intact.survey, self.intact.climate
         notes = [
-            f"Mode {mode + 1}, at {survey.hz[mode]:.4g} Hz, is not in the baseline, and was set aside."
+            f"Mode {mode + 1}, at {survey.hz[mode]:.4g} Hz, is not in the baseline, and was "
+            "set aside."
             for mode in np.flatnonzero(slots < 0)
         ]
         notes += checks.unused_channels(baseline, survey)

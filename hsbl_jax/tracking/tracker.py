@@ -166,11 +166,10 @@ class Tracker:
             usual = {
                 name.removeprefix(USUAL): x for name, x in groups.items() if name.startswith(USUAL)
             }
+            saved = [(header, groups), (header.get(USUAL, {}), usual)]
             states = [
-                unflatten(*saved, own.intact.untaught, own.intact.upgraded)
-                for own, saved in zip(
-                    self._filters, [(header, groups), (header.get(USUAL), usual)], strict=False
-                )
+                unflatten(*parts, own.intact.untaught, own.intact.upgraded)
+                for own, parts in zip(self._filters, saved, strict=False)
             ]
         for own, state in zip(self._filters, states, strict=True):
             own.state = state

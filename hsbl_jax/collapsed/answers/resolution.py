@@ -24,7 +24,7 @@ SEEN = 3.0  # standard deviations by which a loss must move the survey to be not
 class Resolution(NamedTuple):
     sites: Sites  # of a sparse event
     precision: np.ndarray  # (site, site), of the likelihood at no change
-    count: int  # of the substructures, which are the sites from 1
+    substructures: int  # they are the sites from 1
 
     @classmethod
     def of(cls, comparison: Comparison) -> "Resolution":
@@ -47,7 +47,7 @@ class Resolution(NamedTuple):
 
     def unseen(self, loss: np.ndarray | float = LARGEST) -> np.ndarray:
         """The substructures that could lose this much unnoticed, and are not known to be whole."""
-        parts, log_ratio = slice(1, 1 + self.count), np.zeros(len(self.precision))
+        parts, log_ratio = slice(1, 1 + self.substructures), np.zeros(len(self.precision))
         log_ratio[parts] = np.log1p(-loss)
         squared = self.sites.change_of(log_ratio) ** 2 * np.diagonal(self._beside_weather())
         return ((squared < SEEN**2) & self.sites.possible)[parts]
@@ -55,7 +55,7 @@ class Resolution(NamedTuple):
     def smallest_loss(self, threshold: float = 0.02) -> np.ndarray:
         likeness = np.abs(self.likeness()) * self.sites.possible
         return np.array(
-            [self._smallest(1 + j, likeness[1 + j], threshold) for j in range(self.count)]
+            [self._smallest(1 + j, likeness[1 + j], threshold) for j in range(self.substructures)]
         )
 
     def _smallest(self, site: int, likeness: np.ndarray, threshold: float) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import compress
 
 import numpy as np
 from scipy.special import chdtrc
@@ -42,7 +43,7 @@ def spurious_in_baseline(fitted: BaselineFit) -> list[str]:
     return [_set_aside(fitted.survey, mode, "baseline") for mode in np.flatnonzero(fitted.spurious)]
 
 
-def _set_aside(survey: Survey, mode: int, name: str) -> str:
+def _set_aside(survey: Survey, mode: int | np.integer, name: str) -> str:
     return (
         f"Mode {mode + 1} of the {name}, at {survey.hz[mode]:.4g} Hz, is none of the model's, and "
         "was set aside. It may be a machine, a harmonic or a fault of the identification."
@@ -88,7 +89,7 @@ def review_monitoring(
 
 def blind_spots(resolution: Resolution, names: Sequence[str]) -> tuple[list[str], list[str]]:
     """A doubt where the survey misses much of the structure, and else a remark."""
-    unseen = [names[j] for j in np.flatnonzero(resolution.unseen())]
+    unseen = [*compress(names, resolution.unseen())]
     if not unseen:
         return [], []
     sentence = (
@@ -107,11 +108,11 @@ def lost_modes(
     must rule that out. They cannot for the lowest, which alone shows a softer support.
     """
     survey, doubts, remarks = fitted.survey, [], []
-    real = np.flatnonzero(~fitted.spurious)
+    real, count = np.flatnonzero(~fitted.spurious), resolution.substructures
     for mode in np.setdiff1d(real, found_again):
-        share = fitted.rivals[0].response.sensitivity[rows_of(survey)[mode], 0, : resolution.count]
+        share = fitted.rivals[0].response.sensitivity[rows_of(survey)[mode], 0, :count]
         needed = WINDOW / np.maximum(share, 1e-9)  # of the added flexibility
-        loss = needed / (1 + resolution.sites.carried[1 : 1 + resolution.count] * needed)
+        loss = needed / (1 + resolution.sites.carried[1 : 1 + count] * needed)
         hidden = resolution.unseen(np.minimum(loss, 0.999)) & (loss < 1)
         missing = (
             f"Mode {mode + 1} of the baseline, at {survey.hz[mode]:.4g} Hz, was not found again"

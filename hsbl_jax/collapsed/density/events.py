@@ -1,5 +1,6 @@
 """The kinds of event, each a prior on the sites. docs/method.md gives the reasons."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Parts(NamedTuple):
 
 
 class _Site(NamedTuple):
-    components: list[tuple[float, float, float, float, float]]  # weight, centre, scale, low, high
+    components: Sequence[tuple[float, ...]]  # weight, centre, scale, low, high
     chance: float = 1.0
     counted: tuple[int, int, int] = (0, 0, 0)
     carried: float = 0.0
@@ -69,7 +70,7 @@ def make_events(
     """Sites with a leading axis over the kinds. `left_to_weather` is the sd of w once the measured
     conditions are allowed for, and `weather` that without them. `compared` marks the modes that
     both surveys have."""
-    real = np.count_nonzero(parts.chance[:-1] != 0)
+    real = int(np.count_nonzero(parts.chance[:-1] != 0))
     chances = [
         kind.chance * (max(1 - FEWEST_UNEVEN / max(real, 1), 1e-9) if k else 1)
         for k, kind in enumerate(WIDESPREAD)
@@ -138,13 +139,13 @@ def _log_sets(count: int, most: int, none: float, one_more: float) -> np.ndarray
 
 def _tabulated(sites: list[_Site], log_set: np.ndarray, chance: float) -> Sites:
     table = np.array(
-        [s.components + [(0, *s.components[0][1:])] * (4 - len(s.components)) for s in sites]
+        [[*s.components, *[(0, *s.components[0][1:])] * (4 - len(s.components))] for s in sites]
     )
     weight, centre, scale, low, high = np.moveaxis(table, -1, 0)
     chances, counted, carried, loading = (
         np.array(x, float) for x in list(zip(*sites, strict=True))[1:]
     )
-    follows = loading.any(1)[:, None] & (np.arange(4) == 0)
+    follows = loading.any(1, keepdims=True) & (np.arange(4) == 0)
     inside = np.where(follows, 1, ndtr((high - centre) / scale) - ndtr((low - centre) / scale))
     height = chances[:, None] * weight / (inside * scale * np.sqrt(2 * np.pi))
     return Sites._make(

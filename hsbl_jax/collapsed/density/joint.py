@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from hsbl_jax.collapsed.density.events import SPARSE
 from hsbl_jax.collapsed.density.likelihood import (
@@ -17,24 +17,26 @@ from hsbl_jax.collapsed.density.likelihood import (
     monitoring_model,
     whiten,
 )
-from hsbl_jax.collapsed.density.sites import FIELD, Sites, namespace
+from hsbl_jax.collapsed.density.sites import FIELD, Sites
+from hsbl_jax.core.arrays import AnyArray, namespace
 
 SMALLEST_LOSS = 0.02  # of K₀ or of one ω², that counts as damage elsewhere
+ByPart = Float[AnyArray, " part"]
 
 
 class Position(NamedTuple):
-    anchor: Int[Array, ""]
-    kind: Int[Array, ""]  # of event
-    spurious: Bool[Array, " mode"]
-    change: Float[Array, " site"]
-    levels: Float[Array, " level"]  # logarithms
+    anchor: Int[AnyArray, ""]
+    kind: Int[AnyArray, ""]  # of event
+    spurious: Bool[AnyArray, " mode"]
+    change: Float[AnyArray, " site"]
+    levels: Float[AnyArray, " level"]  # logarithms
 
 
 class Density(NamedTuple):
     problem: Problem
     anchors: Anchor  # with a leading axis: rival fits of the baseline, summed over
     events: Sites  # with a leading axis over the kinds
-    log_spurious: Float[Array, " mode"]  # the prior odds of that, times the density of its numbers
+    log_spurious: Float[AnyArray, " mode"]  # its prior odds, times the density of its numbers
 
     def anchor(self, index: Any) -> Anchor:
         return jax.tree.map(lambda stacked: stacked[index], self.anchors)
@@ -42,7 +44,7 @@ class Density(NamedTuple):
     def split(self, values: Any, spurious: Any = None) -> Change:
         return split_sites(values, len(self.problem.divisible), len(self.log_spurious), spurious)
 
-    def physical(self, position: Position) -> tuple[Change, Float[Array, " site"]]:
+    def physical(self, position: Position) -> tuple[Change, Float[AnyArray, " site"]]:
         """The change in the structure's own terms, and their slopes to the sites."""
         values, slopes = self.events.kind(position.kind).log_ratio(position.change)
         return self.split(values, position.spurious), slopes
@@ -58,7 +60,7 @@ class Density(NamedTuple):
             design=jnp.pad(white.design, ((0, 0), (0, FIELD))) * slopes,
         )
 
-    def log_prior(self, position: Position) -> Float[Array, ""]:
+    def log_prior(self, position: Position) -> Float[AnyArray, ""]:
         of_sites = self.events.kind(position.kind).log_prior(position.change)
         return of_sites + self.problem.levels.log_density(position.levels)
 
@@ -70,7 +72,7 @@ def split_sites(values: Any, parts: int, modes: int, spurious: Any = None) -> Ch
     return Change(values[..., 0], *blocks, spurious)
 
 
-def true_size(damage: Float[Array, " part"], error: Float[Array, " part"]) -> Float[Array, " part"]:
+def true_size(damage: ByPart, error: ByPart) -> ByPart:
     """δ of the real parts, from δ as the model sees it. What the model lacks, in series with a
     member or beside it, weighs more the weaker that member gets, and no misfit can show it."""
     xp = namespace(damage)[0]

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import logsumexp, softmax
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from hsbl_jax.core.arrays import AnyArray
 
 
 class Levels(NamedTuple):
@@ -52,9 +54,9 @@ UNUSUAL = {
 class LevelPrior(NamedTuple):
     """Each log level is a mixture of two normals: the usual case, and the unusual."""
 
-    mean: Float[Array, "level 2"]
-    sd: Float[Array, "level 2"]
-    log_weight: Float[Array, "level 2"]
+    mean: Float[AnyArray, "level 2"]
+    sd: Float[AnyArray, "level 2"]
+    log_weight: Float[AnyArray, "level 2"]
 
     @classmethod
     def of(cls, usual: Levels, between_surveys: bool) -> "LevelPrior":
@@ -66,16 +68,16 @@ class LevelPrior(NamedTuple):
         chance = np.column_stack([1 - table[:, 4], np.maximum(table[:, 4], 1e-300)])
         return cls._make((np.log(table[:, [0, 2]]), table[:, [1, 3]], np.log(chance)))
 
-    def log_cases(self, levels: Float[Array, "... level"]) -> Float[Array, "... level 2"]:
+    def log_cases(self, levels: Float[AnyArray, "... level"]) -> Float[AnyArray, "... level 2"]:
         """For NumPy arrays too."""
         xp = levels.__array_namespace__()
         standard = (levels[..., None] - self.mean) / self.sd
         return self.log_weight - xp.log(self.sd) - standard**2 / 2
 
-    def log_density(self, levels: Float[Array, " level"]) -> Float[Array, ""]:
+    def log_density(self, levels: Float[AnyArray, " level"]) -> Float[AnyArray, ""]:
         return logsumexp(self.log_cases(levels), -1).sum()
 
-    def normal_near(self, levels: Float[Array, " level"]) -> tuple[Array, Array]:
+    def normal_near(self, levels: Float[AnyArray, " level"]) -> tuple[AnyArray, AnyArray]:
         """The slope of the log density here, and the precision of a normal that stands in."""
         precision = softmax(self.log_cases(levels)) / self.sd**2
         return (precision * (self.mean - levels[:, None])).sum(1), jnp.sum(precision, 1)

@@ -17,6 +17,7 @@ from hsbl_jax.collapsed.density.errors import Block, Exposure, sum_over
 from hsbl_jax.collapsed.density.levels import LEVEL, USUAL, LevelPrior, Levels
 from hsbl_jax.collapsed.density.modes import Matrix, State, assemble, cholesky
 from hsbl_jax.collapsed.density.response import Factors, Observed, Response, respond
+from hsbl_jax.core.arrays import AnyArray
 from hsbl_jax.structure.reduction import ReducedModel
 
 FEW_ENTRIES = 100_000  # in all the parts, which are then quicker summed whole
@@ -73,24 +74,24 @@ class LinearModel(NamedTuple):
 class Anchor(NamedTuple):
     """A fit of (θ_u, G), and the baseline survey about that fit."""
 
-    log_stiffness: Float[Array, " part"]
-    error: Matrix  # Ĝ
-    sums: Float[Array, "2 n n"]  # of the parts, weighted by θ_u and by √θ_u
+    log_stiffness: Float[AnyArray, " part"]
+    error: Float[AnyArray, "n n"]  # Ĝ
+    sums: Float[AnyArray, "2 n n"]  # of the parts, weighted by θ_u and by √θ_u
     exposure: Exposure
-    residual: Float[Array, " earlier"]  # from θ_u = 1 and G = 0
-    as_built: Float[Array, "earlier parameter"]
+    residual: Float[AnyArray, " earlier"]  # from θ_u = 1 and G = 0
+    as_built: Float[AnyArray, "earlier parameter"]
     errors: Errors
-    used: Int[Array, ""]  # how many numbers
+    used: Int[AnyArray, ""]  # how many numbers
 
 
 class Change(NamedTuple):
     """What differs in the later survey."""
 
-    weather: Float[Array, ""]
-    damage: Float[Array, " part"]  # δ = log(θ_d/θ_u)
-    masses: Float[Array, " mass"]
-    shifts: Float[Array, " mode"]  # of log ω², by a change outside every part
-    spurious: Bool[Array, " mode"]  # measured modes that are none of the model's
+    weather: Float[AnyArray, ""]
+    damage: Float[AnyArray, " part"]  # δ = log(θ_d/θ_u)
+    masses: Float[AnyArray, " mass"]
+    shifts: Float[AnyArray, " mode"]  # of log ω², by a change outside every part
+    spurious: Bool[AnyArray, " mode"]  # measured modes that are none of the model's
 
 
 class Whitened(NamedTuple):
@@ -174,12 +175,8 @@ def monitoring_model(
         left = jnp.exp(change.damage)
         share = uneven * problem.divisible * state.root**2 * jnp.abs(left * (1 - left))
         partial = errors.partial_damage(response, problem.model.parts, share)
-    later = Levels(
-        *within,
-        damage_error=errors.damage_error(response, misplaced),
-        partial_damage=partial,
-        shape_drift=errors.shape_drift(within[LEVEL.survey_error], survey),
-    )
+    drift = errors.shape_drift(within[LEVEL.survey_error], survey)
+    later = Levels._make((*within, errors.damage_error(response, misplaced), partial, drift))
     lasting = Levels(*[None] * len(later))._replace(
         model_error=errors.stiffness_error(anchor.exposure, exposure),
         gain_error=errors.gain_error(anchor.exposure, exposure),

@@ -19,6 +19,7 @@ from hsbl_jax.collapsed.density.modes import (
     identity_of,
     solve_modes,
 )
+from hsbl_jax.core.arrays import AnyArray
 from hsbl_jax.structure.reduction import ReducedModel
 
 DAMPING = 0.004  # relative gap in ω² below which the resonance of two modes stops growing
@@ -28,12 +29,12 @@ class Observed(NamedTuple):
     """One survey, lowest mode first. A mode's numbers are log ω², then its shape's entries in
     the plane normal to the measured shape, where they are all 0 by construction."""
 
-    log_eigenvalue: Float[Array, " mode"]
-    axes: Float[Array, "mode number channel"]  # the measured shape, then that plane's axes
-    used: Bool[Array, "mode number"]
-    variance: Float[Array, "mode number"]  # from the scatter between tests
+    log_eigenvalue: Float[AnyArray, " mode"]
+    axes: Float[AnyArray, "mode number channel"]  # the measured shape, then that plane's axes
+    used: Bool[AnyArray, "mode number"]
+    variance: Float[AnyArray, "mode number"]  # from the scatter between tests
 
-    def without(self, modes: Bool[Array, " mode"]) -> "Observed":
+    def without(self, modes: Bool[AnyArray, " mode"]) -> "Observed":
         return self._replace(used=self.used & ~modes[:, None])
 
 
@@ -47,18 +48,18 @@ class Factors(NamedTuple):
 class Response(NamedTuple):
     """Numbers that are not used are 0 throughout."""
 
-    misfit: Float[Array, "mode number"]  # measured minus predicted
-    fitted_error: Float[Array, "mode number"]  # the part of the prediction that fitted errors give
-    sensitivity: Float[Array, "mode number part"]  # to each log θ
-    inertia: Float[Array, "mode number mass"]  # to each added mass
-    a: Float[Array, "mode number n"]  # (a, v) for a change of G
-    v: Float[Array, "mode n"]
-    duals: Float[Array, "mode number n"]  # (a, v) for a change of K itself
-    vectors: Float[Array, "mode n"]
-    gain: Float[Array, "mode number channel"]  # sensitivity to each sensor's gain
-    blending: Float[Array, "mode number number"]  # covariance from blending with close modes
+    misfit: Float[AnyArray, "mode number"]  # measured minus predicted
+    fitted_error: Float[AnyArray, "mode number"]  # what fitted errors add to the prediction
+    sensitivity: Float[AnyArray, "mode number part"]  # to each log θ
+    inertia: Float[AnyArray, "mode number mass"]  # to each added mass
+    a: Float[AnyArray, "mode number n"]  # (a, v) for a change of G
+    v: Float[AnyArray, "mode n"]
+    duals: Float[AnyArray, "mode number n"]  # (a, v) for a change of K itself
+    vectors: Float[AnyArray, "mode n"]
+    gain: Float[AnyArray, "mode number channel"]  # sensitivity to each sensor's gain
+    blending: Float[AnyArray, "mode number number"]  # covariance from blending with close modes
     identity: Table
-    paired: Int[Array, " mode"]  # counted from 0 among the elastic modes
+    paired: Int[AnyArray, " mode"]  # counted from 0 among the elastic modes
 
 
 class Blend(NamedTuple):

@@ -2,30 +2,23 @@
 
 The sites are the weather w, each part, each added mass, a shift of each measured frequency, and
 last the coefficients of a field of damage over the parts. A site is exactly 0, or is drawn from its
-slab: a mixture of normals, each cut to an interval. Whatever takes an array's namespace serves NumPy
-arrays too.
+slab: a mixture of normals, each cut to an interval.
 """
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.special
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
+
+from hsbl_jax.core.arrays import AnyArray, namespace
 
 FIELD = 7  # coefficients: a share that all parts lose, and a smooth trend
 NEVER = -1e3  # the log height of a component that is not there
-Vector = Float[Array, " site"]
-Components = Float[Array, "site component"]
+Vector = Float[AnyArray, " site"]
+Components = Float[AnyArray, "site component"]
 
 
-def namespace(array: Any) -> tuple[Any, Any]:
-    """NumPy and SciPy's special functions for an array on the host, and else JAX's."""
-    return (np, scipy.special) if isinstance(array, np.ndarray) else (jnp, jax.scipy.special)
-
-
-def normal_share(x: Array) -> Array:
+def normal_share(x: AnyArray) -> AnyArray:
     return namespace(x)[1].erfc(-x / np.sqrt(2)) / 2
 
 
@@ -34,7 +27,7 @@ class StandIn(NamedTuple):
 
     precision: Vector
     centre: Vector
-    rows: Float[Array, "site site"]
+    rows: Float[AnyArray, "site site"]
 
 
 class Sites(NamedTuple):
@@ -43,13 +36,13 @@ class Sites(NamedTuple):
     low: Components
     high: Components
     log_height: Components  # of each normal's density at its centre, with its weight
-    loading: Float[Array, "site field"]  # moves the centre of a site's first component
+    loading: Float[AnyArray, "site field"]  # moves the centre of a site's first component
     spike: Vector  # the chance of 0; 1 where the site is `counted`
     censored: Vector  # the weight of the first component, if its part above 0 joins the spike
-    counted: Float[Array, "site 3"]  # one-hot: parts, masses or shifts, whose number has a prior
-    log_set: Float[Array, "3 count"]  # the log prior of one set of that many
+    counted: Float[AnyArray, "site 3"]  # one-hot: parts, masses or shifts, whose number has a prior
+    log_set: Float[AnyArray, "3 count"]  # the log prior of one set of that many
     carried: Vector  # ρ of a part whose site is its added flexibility, and else 0. See `log_ratio`
-    log_chance: Float[Array, ""]  # of this kind of event
+    log_chance: Float[AnyArray, ""]  # of this kind of event
 
     def kind(self, index: Any) -> "Sites":
         """From sites with a leading axis over the kinds."""
@@ -63,7 +56,7 @@ class Sites(NamedTuple):
         )
 
     @property
-    def possible(self) -> Bool[Array, " site"]:
+    def possible(self) -> Bool[AnyArray, " site"]:
         """Padding is not, nor a part that is known to be whole, nor a sparse event's field."""
         return self.log_height.max(-1) > NEVER
 
@@ -102,14 +95,14 @@ class Sites(NamedTuple):
         above = normal_share(self.centres(change)[..., 0] / self.scale[:, 0])
         return namespace(change)[0].log(self.spike + self.censored * above + 1e-300)
 
-    def log_prior(self, change: Vector) -> Float[Array, ""]:
+    def log_prior(self, change: Vector) -> Float[AnyArray, ""]:
         xp = namespace(change)[0]
         each = xp.where(change != 0, self.log_slab(change), self.log_spike(change))
         count = ((change != 0)[:, None] * self.counted).sum(0, keepdims=True)
         of_counts = xp.where(xp.arange(self.log_set.shape[1]) == count.T, self.log_set, 0)
         return self.log_chance + of_counts.sum() + each.sum()
 
-    def log_odds(self, core: Bool[Array, " site"]) -> Vector:
+    def log_odds(self, core: Bool[AnyArray, " site"]) -> Vector:
         """What the number of changed sites adds to each one's odds, if the core has changed."""
         xp = namespace(core)[0]
         count = (core[..., None] * self.counted).sum(-2, keepdims=True).astype(int)
@@ -117,7 +110,7 @@ class Sites(NamedTuple):
         step = xp.diff(self.log_set, axis=1)[xp.arange(3), others]
         return (step * self.counted).sum(-1)
 
-    def stand_in(self, change: Vector, core: Bool[Array, " site"]) -> StandIn:
+    def stand_in(self, change: Vector, core: Bool[AnyArray, " site"]) -> StandIn:
         """Outside the core, a site that is 0 says that the field is not negative there."""
         xp, special = namespace(change)
         centres = self.centres(change)

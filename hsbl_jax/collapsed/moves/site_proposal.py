@@ -23,8 +23,8 @@ from hsbl_jax.collapsed.density.sites import (
     Vector,
     bounded_pull,
     conditionals,
-    namespace,
 )
+from hsbl_jax.core.arrays import namespace
 
 
 class Quadratic(NamedTuple):

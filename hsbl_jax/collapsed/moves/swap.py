@@ -58,11 +58,8 @@ def swap(
         log_chance = jnp.log((1 - BLIND_SHARE) * informed + BLIND_SHARE * movable / movable.sum())
         winner = jnp.where(entering < 0, choose(uniform, log_chance), entering)
         chosen = winner, log_leaving(sites, change)[leaving] + log_chance[winner]
-        return Swap(
-            leaving,
-            *(jnp.where(number == 0, *x) for x in zip(chosen, last[1:3], strict=True)),
-            proposal,
-        )
+        first = (jnp.where(number == 0, *x) for x in zip(chosen, last[1:3], strict=True))
+        return Swap._make((leaving, *first, proposal))
 
     blank = SiteProposal(change, local.precision, change, change, change)
     return jax.lax.fori_loop(

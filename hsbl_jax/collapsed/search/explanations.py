@@ -72,7 +72,7 @@ class _Search:
         return sorted(self.found.values(), key=lambda found: -found.log_evidence)
 
     def intact(self) -> list[Position]:
-        """No damage under each anchor: with every mode, and without those that the baseline lacks."""
+        """No damage under each anchor: with every mode, and without those new to this survey."""
         strangers = self.comparison.strangers
         masks = [strangers & False, strangers][: 1 + strangers.any()]
         if 1 < strangers.sum() <= 4:
@@ -132,7 +132,8 @@ class _Search:
 
     def sparse(self, here: Position, local: Quadratic, most: int) -> dict[Any, Position]:
         """Starts for the best sets that have no fit yet."""
-        sites, starts = self.kinds[SPARSE], {}
+        sites = self.kinds[SPARSE]
+        starts: dict[Any, Position] = {}
         families = [beam_search(sites, local)]
         if 2 < np.count_nonzero(here.change) <= 1 + LARGEST_SET:
             families[0] += neighbours(sites, local, here.change)

@@ -117,7 +117,8 @@ def probe(density: Density, positions: Position, level_steps: np.ndarray | bool 
 
     parts = side_by_side(call, np.array_split(np.arange(count), calls))
     leaves = parts[0] if calls == 1 else list(map(np.concatenate, zip(*parts, strict=True)))
-    return Probe(*leaves[:2], Quadratic(*leaves[2:4]), SiteProposal(*leaves[4:9]), *leaves[9:])
+    local, proposal = Quadratic._make(leaves[2:4]), SiteProposal._make(leaves[4:9])
+    return Probe._make((*leaves[:2], local, proposal, *leaves[9:]))
 
 
 def take(stacked: Any, rows: Any) -> Any:

@@ -20,7 +20,8 @@ class DrawnLayout(Layout):
     """The DOFs of matrices that were given a geometry, on which a sensor may stand anywhere."""
 
     def __init__(self, layout: Layout, geometry: Geometry):
-        vars(self).update(vars(layout), geometry=geometry)
+        vars(self).update(vars(layout))
+        self.geometry = geometry
 
 
 class ImportedLayout(DrawnLayout):

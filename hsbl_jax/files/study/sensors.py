@@ -49,8 +49,8 @@ def _sensor(name: str, section: Section, layout: Layout, log: Log) -> Sensor:
         row[list(rows.values())] = [point.weights[direction] for direction in rows]
         if absent := [direction for direction in point.weights if direction not in rows]:
             log.note(
-                f"Node {point.node} of sensor {name!r} has no direction {listing(absent)}: it is held, "
-                "or tied to another node. It was taken as held."
+                f"Node {point.node} of sensor {name!r} has no direction {listing(absent)}: "
+                "it is held, or tied to another node. It was taken as held."
             )
     else:
         if isinstance(entry.values[key], str):
