@@ -19,6 +19,15 @@ def survey(seed, loss=None, model=TRUTH, sensors=SENSORS, modes=MODES, **options
     return simulate_survey(model, sensors, modes, loss=loss, seed=seed, **options)
 
 
+def rocking(ease):
+    """The building on a foundation that turns, which no substructure holds."""
+    height = 3.0 * np.arange(1, 7)
+    flexibility = (
+        np.linalg.inv(TRUTH.stiffness().toarray()) + ease * np.outer(height, height) / 1e11
+    )
+    return hsbl.StructuralModel(TRUTH.mass, {"all": np.linalg.inv(flexibility)})
+
+
 def changed(data, **fields):
     given = {"frequencies_hz": data.frequencies_hz, "shapes": data.shapes, "sensors": data.sensors}
     return hsbl.ModalData(**given | fields)

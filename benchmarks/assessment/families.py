@@ -1,20 +1,18 @@
 """Simulated inspections in which the structure is not the model that is fitted to it."""
 
-import importlib
-import sys
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 
+from benchmarks import trials
 from hsbl_jax import ModalData, StructuralModel
 from hsbl_jax.examples import shear_building, simulate_survey
 
-REFERENCE_TRIALS = Path(__file__).resolve().parents[3] / "shared" / "trials"
 REFERENCE = ("tower", "bridge", "frame")
+EVENTS = ("quake", "aged", "footing", "fieldwork", "crack", "mast")
 HEAVY = (0.6, 0.95)
 
 
@@ -24,6 +22,7 @@ class Trial(NamedTuple):
     after: ModalData
     loss: np.ndarray
     loss_is_exact: bool = True
+    elsewhere: bool = False  # stiffness was lost outside every substructure
 
 
 def some_losses(rng, count, heavy):
@@ -103,24 +102,22 @@ def building(seed, heavy=False):
 
 def reference_trial(name, seed, heavy=False):
     """A trial of a reference family, optionally with heavy losses in place of its own."""
-    if str(REFERENCE_TRIALS) not in sys.path:
-        sys.path.append(str(REFERENCE_TRIALS))
-    structures = importlib.import_module("structures")
+    structures = trials.script("structures")
     losses = (
         (lambda rng, count, *_: some_losses(rng, count, True)) if heavy else structures.random_loss
     )
     with mock.patch.object(structures, "random_loss", losses):
-        trial = structures.FAMILIES[name](seed)
+        trial = trials.script("score").FAMILIES[name](seed)
     model = StructuralModel(trial.mass, trial.substructures, trial.fixed_stiffness)
     surveys = (ModalData(*survey, trial.sensors) for survey in (trial.before, trial.after))
-    return Trial(model, *surveys, trial.loss, trial.loss_is_exact)
+    return Trial(model, *surveys, trial.loss, trial.loss_is_exact, trial.elsewhere)
 
 
 OWN = {"truss": truss, "building": building}
 
 
-def available() -> dict[str, Callable[..., Trial]]:
-    if not REFERENCE_TRIALS.is_dir():
-        print("Skipping the tower, bridge and frame: ../shared/trials is not part of a clone.\n")
+def available(reference=REFERENCE) -> dict[str, Callable[..., Trial]]:
+    if not trials.present():
+        print(f"{', '.join(reference)}: {trials.MISSING}\n")
         return OWN
-    return {name: partial(reference_trial, name) for name in REFERENCE} | OWN
+    return {name: partial(reference_trial, name) for name in reference} | OWN

@@ -1,12 +1,11 @@
 """Two real finite-element models from the reference data: a measured footbridge, and a concrete
 frame with simulated damage. Both are by Y. Wang, X. Dong, D. Li and Y. Otsuki, Georgia Tech."""
 
-from pathlib import Path
-
 import numpy as np
 import scipy.io
 
 import hsbl_jax as hsbl
+from benchmarks import trials
 from hsbl_jax.collapsed.prepare import fit
 from hsbl_jax.collapsed.search.baseline_fit import about, fitted_modes
 from hsbl_jax.collapsed.setup import observe
@@ -14,7 +13,7 @@ from hsbl_jax.core.compiling import numerics
 from hsbl_jax.examples import simulate_survey
 from hsbl_jax.structure.pairing import compare_modes, pair
 
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
+DATA = trials.REFERENCE / "data"
 
 
 def load_case(folder):
@@ -86,12 +85,9 @@ def concrete_frame():
 
 
 def main():
-    if not DATA.is_dir():
-        print("Skipped: ../shared/data is not part of a clone.")
-        return
     footbridge()
     concrete_frame()
 
 
 if __name__ == "__main__":
-    main()
+    main() if trials.present() else print(trials.MISSING)

@@ -13,29 +13,32 @@ from matplotlib.figure import Figure
 import hsbl_jax as hsbl
 from benchmarks.assessment import families
 from benchmarks.assessment.sensitivity import lasso_losses, least_squares_loss
-from hsbl_jax.assessment.checks import DISTRUST
 
 PENALTIES = (3000, 1000, 300, 100, 30, 10)
-BINS = [0, 0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 0.99, 1.001]
+BINS = [0, 0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.99, 1.001]
+SMALLEST = 0.02  # the loss that counts
 
 
-def run(trial):
+def run(trial, rivals):
     result = hsbl.assess(trial.model, trial.before, trial.after)
     low, high = np.quantile(result.loss, [0.05, 0.95], axis=(0, 1))
     covered = ((low <= trial.loss) & (trial.loss <= high))[trial.loss > 0]
     return {
         "loss": trial.loss.tolist(),
-        "probability": result.damage_probability(0.02).tolist(),
+        "probability": result.damage_probability(SMALLEST).tolist(),
         "covered": covered.tolist() if trial.loss_is_exact else [],
         "converged": [result.converged],
-        "unexplained": [any(DISTRUST in warning for warning in result.warnings)],
-        "least squares": least_squares_loss(*trial[:3])[:, None].tolist(),
-        "lasso": lasso_losses(*trial[:3], PENALTIES).T.tolist(),
+        "verdict": [result.verdict],
+        "intact": [not (trial.loss.any() or trial.elsewhere)],
+        "least squares": least_squares_loss(*trial[:3])[:, None].tolist() if rivals else [],
+        "lasso": lasso_losses(*trial[:3], PENALTIES).T.tolist() if rivals else [],
     }
 
 
 def fewest_errors(estimates, damaged):
     """With the best column of (substructure, setting) and the best threshold, chosen afterwards."""
+    if not len(estimates):
+        return "-"
     thresholds = np.geomspace(0.002, 0.6, 200)[:, None, None]
     return int(((estimates > thresholds) != damaged[:, None]).sum(1).min())
 
@@ -46,13 +49,13 @@ def joined(records):
 
 def print_table(records):
     print(
-        "| Family | Trials | Found | False | Brier | Covered | Converged | Unexplained "
-        "| Errors | Least squares | Lasso |"
+        "| Family | Trials | Found | False | Brier | Covered | Converged "
+        "| Intact, called sound | Damaged, called sound | Errors | Least squares | Lasso |"
     )
-    print("| --- " * 11 + "|")
+    print("| --- " * 12 + "|")
     for name, trials in records.items():
         every = joined(trials)
-        damaged, flagged = every["loss"] > 0, every["probability"] > 0.9
+        damaged, flagged = every["loss"] > SMALLEST, every["probability"] > 0.9
         covered = (
             f"{every['covered'].mean():.3f} of {len(every['covered'])}"
             if len(every["covered"])
@@ -63,9 +66,11 @@ def print_table(records):
             (flagged != damaged).sum(),
             *(fewest_errors(every[k], damaged) for k in ("least squares", "lasso")),
         ]
-        cells = [name, len(trials), *(f"{x.mean():.3f}" for x in shares), covered]
-        cells += [f"{every[key].mean():.2f}" for key in ("converged", "unexplained")] + errors
-        print("|", " | ".join(map(str, cells)), "|")
+        cells = [name, len(trials), *(f"{x.mean():.3f}" if len(x) else "-" for x in shares)]
+        cells += [covered, f"{every['converged'].mean():.2f}"]
+        for which in (every["intact"], ~every["intact"]):
+            cells.append(f"{(every['verdict'][which] == 'sound').sum()} of {which.sum()}")
+        print("|", " | ".join(map(str, cells + errors)), "|")
 
 
 def diagram(records, path):
@@ -73,7 +78,7 @@ def diagram(records, path):
     which = np.digitize(every["probability"], BINS) - 1
     bins, which, count = np.unique(which, return_inverse=True, return_counts=True)
     stated, happened = (
-        np.bincount(which, x) / count for x in (every["probability"], every["loss"] > 0)
+        np.bincount(which, x) / count for x in (every["probability"], every["loss"] > SMALLEST)
     )
     print("\n| Stated probability | Substructures | Mean stated | Damaged |\n" + "| --- " * 4 + "|")
     for k, *row in zip(bins, count, stated, happened, strict=True):
@@ -102,18 +107,20 @@ def main(arguments=()):
     parser.add_argument("--keep", type=Path, help="a folder that keeps each trial, to resume a run")
     options = parser.parse_args(arguments)
     records = {}
-    for name, family in families.available().items():
+    for name, family in families.available(families.REFERENCE + families.EVENTS).items():
+        sparse = name not in families.EVENTS
         # The frame's losses are those of braces, which its faces outlive.
-        for heavy in [False, True][: 1 if name == "frame" else 2]:
+        for heavy in [False, True][: 2 if sparse and name != "frame" else 1]:
             label = name + ", heavy" * heavy
             if options.families and label not in options.families:
                 continue
-            for seed in range(100, 130 if heavy else 160 if name in families.OWN else 200):
+            count = 24 if not sparse else 30 if heavy else 60 if name in families.OWN else 100
+            for seed in range(100, 100 + count):
                 kept = options.keep and options.keep / f"{label} {seed}.json"
                 if kept and kept.exists():
                     record = json.loads(kept.read_text())
                 else:
-                    record = run(family(seed, heavy))
+                    record = run(family(seed, heavy), sparse)
                     if kept:
                         kept.write_text(json.dumps(record))
                 records.setdefault(label, []).append(record)

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from hsbl_jax.collapsed.density.priors import WEATHER_SD
 from numpyro.infer import NUTS
 
-from hsbl_jax.collapsed.density.likelihood import Anchor, Problem, monitoring_model, whiten
+from hsbl_jax.collapsed.density.likelihood import Anchor, Change, Problem, monitoring_model, whiten
 from hsbl_jax.collapsed.prepare import Monitoring
 from hsbl_jax.core.compiling import quick_jit
 
+WEATHER_SD = 0.03
 GLOBAL_SCALE, SLAB = 0.02, 0.5  # of the regularised horseshoe on δ
 ADAPTATION, TREE_DEPTH = 50, 7
 PARTICLES, MOVES, FEWEST_RUNS = 100, 8, 5
@@ -42,6 +42,7 @@ class Horseshoe(NamedTuple):
 
     problem: Problem
     anchor: Anchor
+    intact: Change
     precision: np.ndarray  # of each site's likelihood
     centre: np.ndarray
     factor: np.ndarray
@@ -49,8 +50,14 @@ class Horseshoe(NamedTuple):
     @classmethod
     def of(cls, monitoring: Monitoring) -> "Horseshoe":
         best, comparison = monitoring.found[0], monitoring.comparison
-        curvature, changed = best.at.local.precision, best.change[1:] != 0
-        size = np.where(changed, np.abs(best.change[1:]) / GLOBAL_SCALE, 0.6)
+        position, density = best.position, comparison.density
+        own = slice(1 + len(comparison.layout.setting.ties))  # w and the substructures
+        change, slope = (
+            x[own] for x in comparison.events.kind(position.kind).log_ratio(position.change)
+        )
+        curvature = best.at.local.precision[own, own] / np.outer(slope, slope)
+        changed = change[1:] != 0
+        size = np.where(changed, np.abs(change[1:]) / GLOBAL_SCALE, 0.6)
         log_scales = np.append(-0.5, np.log(size) + 0.5 * changed)
         prior, width = map(np.array, _scales(log_scales, np.diagonal(curvature)))
         covariance = scipy.linalg.block_diag(
@@ -58,9 +65,10 @@ class Horseshoe(NamedTuple):
             np.diag(np.append(0.8, np.where(changed, 1.0, 1.3)) ** 2),
             np.linalg.inv(best.at.level_precision),
         )
-        centre = np.concatenate([best.change / width, log_scales, best.levels])
+        centre = np.concatenate([change / width, log_scales, position.levels])
         fit = np.diagonal(curvature), centre, np.linalg.cholesky(covariance)
-        return jax.device_put(cls(comparison.problem, comparison.anchors[best.anchor], *fit))
+        intact = density.split(0 * position.change, position.spurious)
+        return jax.device_put(cls(density.problem, density.anchor(position.anchor), intact, *fit))
 
     def _unpack(self, point: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         sites = len(self.precision)
@@ -76,9 +84,12 @@ class Horseshoe(NamedTuple):
 
     def log_density(self, point: jax.Array) -> jax.Array:
         change, levels, log_prior = self._unpack(point)
-        linear = monitoring_model(self.problem, self.anchor, change)
+        damage = self.intact.damage.at[: len(change) - 1].set(change[1:])
+        later = self.intact._replace(weather=change[0], damage=damage)
+        linear = monitoring_model(self.problem, self.anchor, later)
+        linear = linear._replace(design=linear.design[:, :0], as_built=linear.as_built[:, :0])
         likelihood = whiten(linear, linear.covariance(levels)).log_likelihood
-        return likelihood + log_prior + self.problem.log_level_prior(levels)
+        return likelihood + log_prior + self.problem.levels.log_density(levels)
 
 
 def nuts(target: Horseshoe, seconds: float) -> tuple[np.ndarray, float, str]:

@@ -5,6 +5,7 @@ the trial families in ../shared/trials.
 """
 
 import importlib.util
+import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count
@@ -12,19 +13,22 @@ from types import SimpleNamespace
 
 import numpy as np
 import xarray
-from hsbl_jax.collapsed.density.priors import Levels
 
 import hsbl_jax as hsbl
+from benchmarks import trials
 from benchmarks.assessment import families
 from benchmarks.assessment.sensitivity import least_squares_loss
 from benchmarks.collapsed import rival_samplers
 from benchmarks.timing import best_time, keep_cores
-from hsbl_jax.assessment.assess import Surveyed
-from hsbl_jax.core.interface import Posterior
+from hsbl_jax.assessment.inference_data import arviz
+from hsbl_jax.collapsed.density.levels import Levels
+from hsbl_jax.collapsed.prepare import explain, monitoring_chain
+from hsbl_jax.core.compiling import numerics
+from hsbl_jax.core.interface import Draws, Prepared
 from hsbl_jax.examples import paper_study
-from hsbl_jax.kernels.convergence import Draws, arviz
 from hsbl_jax.kernels.methods import METHODS
-from hsbl_jax.kernels.sampling import make_plan, numerics, sample
+from hsbl_jax.kernels.sampling import make_plan, sample
+from hsbl_jax.structure.pairing import pair
 
 CHAINS, DRAWS, SEEDS = 4, 1000, 5
 Case = tuple[hsbl.StructuralModel, hsbl.ModalData, hsbl.ModalData]
@@ -37,9 +41,9 @@ def unseen(data: hsbl.ModalData) -> hsbl.ModalData:
     return hsbl.ModalData(hz, data.shapes, data.sensors)
 
 
-def draws_of(posterior: Posterior, method: str, seed: int = 0) -> Draws:
+def draws_of(prepared: Prepared, method: str, seed: int = 0) -> Draws:
     plan = make_plan(METHODS[method].monitoring, seed, CHAINS, num_samples=DRAWS, progress=False)
-    return sample(posterior, plan, lambda _: SimpleNamespace(converged=True), method)[0]
+    return sample(prepared, plan, lambda _: SimpleNamespace(converged=True), method)[0]
 
 
 def effective_draws(values: np.ndarray) -> np.ndarray:
@@ -59,7 +63,8 @@ def kernel_rows() -> Iterator[str]:
     model, before, after, *_ = paper_study("DP3B", data_from="model")
     for name, method in METHODS.items():
         baseline = hsbl.calibrate(model, before, name)
-        run = partial(draws_of, method.kernel(model, baseline=baseline).prepare(after), name)
+        kernel = method.kernel(model, baseline=baseline)
+        run = partial(draws_of, kernel.ready(*kernel.paired(after)), name)
         worst, seconds = effective_draws(run()["loss"]).min(), best_time(run)
         sweeps = CHAINS * (method.monitoring[0] + DRAWS)
         yield f"| `{name}` | {sweeps / seconds:,.0f} | {worst / seconds:,.0f} |"
@@ -67,21 +72,21 @@ def kernel_rows() -> Iterator[str]:
 
 def trial_cases() -> dict[str, Case]:
     """The first trial of each family that has a loss."""
-    trials = {
+    cases = {
         name: map(partial(families.reference_trial, name), count()) for name in families.REFERENCE
     }
-    return {name: next(t[:3] for t in each if t.loss.any()) for name, each in trials.items()}
+    return {name: next(t[:3] for t in each if t.loss.any()) for name, each in cases.items()}
 
 
 def rival_rows(name: str, case: Case, seconds: float) -> Iterator[str]:
     model, before, after = case
 
     def search():
-        baseline = Surveyed(unseen(before), ())
-        return hsbl.CollapsedGibbs(model, baseline=baseline).monitor(unseen(after))
+        earlier = pair(model, unseen(before))
+        return explain(hsbl.CollapsedGibbs(model).setting, earlier, pair(model, after, earlier))
 
     def default(seed: int = 0) -> np.ndarray:
-        draws = draws_of(search().posterior, "collapsed", seed)
+        draws = draws_of(monitoring_chain(search()), "collapsed", seed)
         levels = np.log(np.stack([draws[level] for level in Levels._fields], -1))
         return np.dstack([draws["weather"], np.log1p(-draws["loss"]), levels])
 
@@ -121,14 +126,14 @@ def fit_row(name: str, case: Case) -> str:
 
 def _rows(seconds: float) -> Iterator[str]:
     yield from kernel_rows()
-    if not families.REFERENCE_TRIALS.is_dir():
-        yield "\nThe comparisons are skipped: ../shared/trials is not part of a clone."
+    if not trials.present():
+        yield f"\n{trials.MISSING}"
         return
     cases = trial_cases()
     yield "\n| Family | Warm `assess`, s | Least squares, s | Ratio |\n| --- | ---: | ---: | ---: |"
     yield from (fit_row(name, case) for name, case in cases.items())
     if importlib.util.find_spec("blackjax") is None:
-        yield "\nThe rival samplers are skipped: pip install 'hsbl-jax[benchmarks]'."
+        yield "\nThe rival samplers are skipped: pip install '.[benchmarks]'."
         return
     yield (
         "\n| Family | Sampler | Run | Seconds | Effective draws, worst / median | Worst a second "
@@ -148,4 +153,4 @@ def main(seconds: float = 40) -> None:
 
 if __name__ == "__main__":
     keep_cores(1)
-    main()
+    main(*map(float, sys.argv[1:]))

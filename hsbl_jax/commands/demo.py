@@ -10,7 +10,7 @@ from hsbl_jax.core import text
 from hsbl_jax.examples import los_alamos
 
 TITLE = "The Los Alamos three-storey frame"
-CASES = {1: "An intact case", 7: "A clear case", 9: "An ambiguous case"}
+CASES = {7: "A clear case", 1: "An intact case", 9: "An ambiguous case"}
 REPORTED = 9
 THRESHOLD, SEED = 0.05, 0
 WHY_AMBIGUOUS = (
@@ -29,16 +29,17 @@ def run(report: Path | None) -> Status:
         f"Each state is compared with the intact state 1 ({_frequencies(1)}), by its three "
         f"frequencies alone, with a noise of {los_alamos.NOISE_HZ} Hz.",
     ]
-    parts = [text.paragraphs([TITLE, *about])]
+    parts = []
     for state, result in results.items():
-        heading = f"{CASES[state]}: state {state} ({_frequencies(state)})"
+        heading = f"Verdict: {result.verdict_at(THRESHOLD)}. {TITLE}, measured in state {state}"
+        case = f"{CASES[state]}, at {_frequencies(state)}. {_truth(state)}"
         parts += [
-            f"{heading}\n{'-' * len(heading)}\n{_truth(state)}\n"
-            + text.paragraphs(result.findings(THRESHOLD), "Found: "),
+            f"{heading}\n{'-' * len(heading)}\n"
+            + text.paragraphs([*result.findings(THRESHOLD), case]),
             text.paragraphs(result.warnings, "Warning: "),
             text.table(*result.loss_table(THRESHOLD)),
         ]
-    parts += [text.paragraphs([WHY_AMBIGUOUS]), "For a structure of your own, run `hsbl init`."]
+    parts += [text.paragraphs([WHY_AMBIGUOUS, *about, "For your own structure, run `hsbl init`."])]
     try:
         if report:
             from hsbl_jax.report.page import Source, assessment_page

@@ -76,7 +76,7 @@ def chunk(vectorized: bool, shared: Shared, own: Own) -> tuple[Own, Draws]:
 
 
 @cache
-def _compiled_chunk(vectorized: bool, mesh: Mesh | None) -> Callable[..., tuple[Own, Draws]]:
+def compiled_chunk(vectorized: bool, mesh: Mesh | None) -> Callable[..., tuple[Own, Draws]]:
     function: Any = partial(chunk, vectorized)
     if mesh is not None:  # chains never talk to each other, so each device just runs its share
         function = jax.shard_map(
@@ -116,7 +116,7 @@ class Chains:
         """By default `vmap` is used on any device but a CPU, where threads are quicker."""
         vectorized = jax.default_backend() != "cpu" if vectorized is None else vectorized
         mesh, self._count, self._num_warmup = _mesh(count), count, num_warmup
-        self._chunk = _compiled_chunk(vectorized, mesh)
+        self._chunk = compiled_chunk(vectorized, mesh)
         # Spare chains fill up the devices, and their draws are dropped.
         total = count if mesh is None else -(-count // mesh.size) * mesh.size
         keys = np.random.SeedSequence(seed).generate_state(2 * total).reshape(total, 2)

@@ -79,8 +79,9 @@ def _candidates(model: StructuralModel, survey: Survey) -> tuple[np.ndarray, np.
     spectrum = spectrum_up_to(model, 1.5 * survey.hz.max(), at_least=len(survey.hz))
     elastic = spectrum.hz > 0
     # A later survey may list a few that the baseline lacks, and that are no modes at all.
-    known = np.count_nonzero(survey.counterpart >= 0)
-    if elastic.sum() < (max(known, len(survey.hz) - 2) if known else len(survey.hz)):
+    strangers = np.count_nonzero(survey.counterpart < 0)
+    excused = strangers if strangers <= min(2, len(survey.hz) - 1) else 0
+    if elastic.sum() < len(survey.hz) - excused:
         raise InputError(
             f"{len(survey.hz)} modes were measured, but the model has only {elastic.sum()}. Leave "
             "out those that it cannot have; frequencies_hz has a column for each mode."

@@ -9,12 +9,13 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hsbl_jax.collapsed.density.priors import Levels
 
 import hsbl_jax as hsbl
-from hsbl_jax.assessment.findings import sentences
+from hsbl_jax.assessment.findings import of_substructures
+from hsbl_jax.assessment.inference_data import arviz
+from hsbl_jax.collapsed.density.levels import Levels
 from hsbl_jax.examples import shear_building
-from hsbl_jax.kernels.convergence import arviz, judge_monitoring
+from hsbl_jax.kernels.convergence import judge_monitoring
 from tests import building
 from tests.building import (
     AFTER,
@@ -40,7 +41,8 @@ def test_the_damaged_storey_is_found_and_sized():
     assert result.loss[..., 2].std() < 0.02
     assert (result.converged, result.warnings, result.loss.shape[::2]) == (True, [], (4, 6))
     assert result.damaged_sets()[0][0] == ("storey 3",)
-    assert result.summary().startswith("Damage in storey 3")
+    assert result.summary().startswith("Verdict: damaged\nDamaged: ")
+    assert result.findings()[1].startswith("Damage in storey 3")
     assert "loss[storey 3]" in arviz().summary(result.to_arviz(), var_names=["loss"]).index
     assert not jax.config.jax_enable_x64
 
@@ -51,7 +53,9 @@ def test_weather_is_not_damage():
     )
     assert result.damage_probability().max() < 0.2
     assert np.median(result.draws["weather"]) == pytest.approx(-0.04, abs=0.01)
-    assert result.summary().startswith("No damage was found")
+    assert result.verdict == "sound"
+    assert result.findings()[0].startswith("No damage was found")
+    assert "either weather" in result.findings()[1]
 
 
 def test_a_loss_of_nearly_everything():
@@ -96,7 +100,7 @@ def test_other_modes_other_sensors_and_gaps():
 
 
 def test_every_error_level_mixes_within_a_few_sweeps():
-    effective = arviz().ess(reference().to_arviz(), var_names=list(Levels._fields))
+    effective = arviz().ess(reference().to_arviz("posterior"), var_names=list(Levels._fields))
     assert (
         min(float(effective[name]) for name in Levels._fields) > reference().loss[..., 0].size / 5
     )
@@ -147,13 +151,14 @@ def test_a_faulty_channel_is_named(wiring, culprit):
         MODEL, BEFORE, changed(AFTER, shapes=AFTER.shapes @ wiring), max_samples=250
     )
     assert culprit in result.warnings[0]
+    assert result.verdict == "unclear"
 
 
-def test_a_change_outside_every_substructure_is_not_explained():
+def test_the_loss_of_a_tie_that_the_model_lacks_is_not_called_sound():
     tie = np.eye(6)[1] - np.eye(6)[4]
     braced = hsbl.StructuralModel(TRUTH.mass, TRUTH.substructures, 2e7 * np.outer(tie, tie))
     result = hsbl.assess(MODEL, survey(10, model=braced), survey(11), max_samples=250)
-    assert "No set of substructures explains" in result.warnings[0]
+    assert result.verdict != "sound"
 
 
 def test_frozen_or_parted_chains_have_not_converged():
@@ -163,11 +168,16 @@ def test_frozen_or_parted_chains_have_not_converged():
     assert not judge_monitoring({"loss": intact, "weather": 0 * noise}).converged
     parted = intact + 0.2 * (np.arange(4) < 2)[:, None, None]
     assert not judge_monitoring({"loss": parted, "weather": noise}).converged
+    for name in ("model_error", "elsewhere", "added_mass"):
+        apart = {name: parted[..., 0] + 0.02 + noise}
+        assert not judge_monitoring({"loss": intact, "weather": noise} | apart).converged
+    broken = np.where(noise > 0.03, np.nan, noise)
+    assert not judge_monitoring({"loss": intact, "weather": noise, "lp": broken}).converged
 
 
 def test_rivals_read_as_one_finding():
     loss = 0.2 * np.eye(3)[[0, 2] * 50]
-    (finding,) = sentences(loss, "abc", 0.02)
+    (finding,) = of_substructures(loss, "abc", {}, 0.02)
     assert finding.startswith("Damage in a or c, with probability >0.99, but the data cannot tell")
 
 
@@ -194,8 +204,10 @@ def test_a_saved_baseline_comes_back_whole_and_knows_its_model(tmp_path):
         hsbl.assess(TRUTH, loaded, AFTER)
 
 
-def test_a_baseline_of_format_1_opens():
-    loaded = hsbl.Baseline.load(STORED / "baseline-1.npz")
+@pytest.mark.parametrize(("version", "priors"), [(1, {}), (2, {"weather": 0.02})])
+def test_a_baseline_of_each_format_opens(version, priors):
+    loaded = hsbl.Baseline.load(STORED / f"baseline-{version}.npz")
+    assert loaded.priors == hsbl.Priors(**priors)
     assert loaded.stiffness.shape == (4, 10, 6)
     np.testing.assert_allclose(loaded.data.frequencies_hz, BEFORE.frequencies_hz)
     assert flagged(hsbl.assess(MODEL, loaded, AFTER)) == ["storey 3"]

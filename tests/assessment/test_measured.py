@@ -4,20 +4,22 @@ import numpy as np
 import pytest
 
 import hsbl_jax as hsbl
+from benchmarks import trials
 from benchmarks.assessment.real_models import load_case
-from hsbl_jax.assessment.assess import Surveyed
+from benchmarks.tracking import z24
 from hsbl_jax.collapsed.search import proposals
 from hsbl_jax.examples import los_alamos
 
+FRAME = los_alamos.model()
+
 
 def assess_state(state, **options):
-    return hsbl.assess(
-        los_alamos.model(), los_alamos.survey(1), los_alamos.survey(state), **options
-    )
+    return hsbl.assess(FRAME, los_alamos.survey(1), los_alamos.survey(state), **options)
 
 
 def test_los_alamos_against_itself():
     assert assess_state(1).damage_probability(0.05).max() < 0.1
+    assert assess_state(1).verdict == "sound"
 
 
 @pytest.mark.parametrize("state", [6, 7])
@@ -34,27 +36,9 @@ def test_los_alamos_cannot_tell_storey_1_from_3(state):
     assert max(first, third) < 0.85
 
 
-def periods_of_moves(state):
-    kernel = hsbl.CollapsedGibbs(los_alamos.model(), baseline=Surveyed(los_alamos.survey(1), ()))
-    return kernel.prepare(los_alamos.survey(state)).periods.tolist()
-
-
-@pytest.mark.parametrize("state", los_alamos.STATES)
-def test_every_move_is_made_in_every_sweep_on_a_ridge(x64, state):
-    """Three frequencies leave a curved ridge between storeys 1 and 3, which no fit describes."""
-    assert periods_of_moves(state) == [1, 1, 1]
-
-
-def test_trial_jumps_decide_how_often_the_other_moves_are_made(x64, monkeypatch):
-    monkeypatch.setattr(proposals, "SPARE_NUMBERS", 0)
-    assert periods_of_moves(4) == [1, 1, 1]
-    assert periods_of_moves(1) == [1, 6, 12]
-
-
 def test_chains_converge_though_jumps_were_wrongly_trusted(monkeypatch):
+    """Three frequencies leave a curved ridge between storeys 1 and 3, which no fit describes."""
     monkeypatch.setattr(proposals, "SPARE_NUMBERS", 0)
-    monkeypatch.setattr(proposals, "GOOD_ACCEPTANCE", 0)
-    monkeypatch.setattr(proposals, "PERIODS", (1, 1000, 1000))
     assert assess_state(7).converged
 
 
@@ -91,3 +75,18 @@ def test_eighteen_storeys_report_a_large_model_error(shared):
     assert baseline.converged
     assert any("model error is large" in warning for warning in baseline.warnings)
     assert np.log(baseline.stiffness).std((0, 1)).min() > 0.1
+
+
+def test_the_lumo_mast_is_not_damaged_by_june_and_loses_its_braces_in_the_right_bay(shared):
+    cases = list(trials.script("measured").lumo())
+    june = next(case for case in cases if "June" in case.name and not case.right)
+    assert hsbl.assess(june.model, june.before, june.after).verdict == "sound"
+    case = next(case for case in cases if case.right)
+    result = hsbl.assess(case.model, case.before, case.after)
+    assert (result.verdict, result.converged) == ("damaged", True)
+    assert result.names[result.damage_probability().argmax()] in case.right
+
+
+def test_the_z24_bridge_is_sound_in_a_summer_that_its_baseline_never_saw(shared):
+    verdicts = dict(z24.daily_verdicts(first_hour=4564, end=4804, baseline_hours=2304))
+    assert list(verdicts.values()) == ["sound"] * 10

@@ -14,12 +14,12 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 from hsbl_jax import Baseline, Tracker
+from hsbl_jax.assessment.inference_data import arviz
 from hsbl_jax.cli import main
 from hsbl_jax.commands import assess as assess_command
 from hsbl_jax.examples import los_alamos
 from hsbl_jax.files import load_study
 from hsbl_jax.files.study.surveys import SurveyReader
-from hsbl_jax.kernels.convergence import arviz
 
 KEYS = ["name", "probability", "median_loss", "low", "high"]
 CACHE_SETTINGS = (
@@ -61,8 +61,9 @@ def read_csv(name):
 
 def test_demo(hsbl):
     status, out, _ = hsbl("demo --report")
-    intact, clear, ambiguous = re.split(r"\n.* case: state.*\n", out)[1:]
-    assert status == 0
+    opening, clear, intact, ambiguous = " ".join(out.split()).split("Verdict: ")
+    assert (status, opening) == (0, "")
+    assert [x.split(".")[0] for x in (clear, intact, ambiguous)] == ["damaged", "sound", "damaged"]
     assert "No damage was found" in intact
     assert "storey 2 lost 44%" in clear
     assert "Damage in storey 2," in clear
@@ -84,7 +85,9 @@ def test_assess_writes_every_output(hsbl):
     outputs = "--report r.html --csv r.csv --netcdf r.nc --vtk r.vtu"
     status, out, err = hsbl(f"assess study.toml --json {outputs}")
     answer = json.loads(out)
-    assert (status, list(answer), answer["converged"]) == (0, ["converged", "substructures"], True)
+    assert (status, next(iter(answer.values())), answer["converged"]) == (0, "damaged", True)
+    assert answer["findings"][1].startswith("Damage in weak")
+    assert answer["warnings"] == []
     assert "Note: after.csv is not all UTF-8" in err
     first, weak, *_ = answer["substructures"]
     assert list(weak) == KEYS
@@ -106,7 +109,34 @@ def test_options_replace_those_of_the_study(hsbl):
     usual = hsbl("assess study.toml --json")
     assert hsbl("assess study.toml --json --seed 0 --method Collapsed") == usual
     assert hsbl("assess study.toml --json --seed 1") != usual
-    assert "No damage was found: a loss above 50%" in hsbl("assess study.toml --threshold 0.5")[1]
+    assert "only if smaller losses do not count" in hsbl("assess study.toml --threshold 0.5")[1]
+
+
+def test_a_job_can_act_on_the_verdict(hsbl):
+    def statuses(command):
+        return [hsbl(f"{command} study.toml --fail-on {x}")[0] for x in ("damaged", "unclear")]
+
+    assert statuses("assess") == [4, 4]
+    header, *rows = Path("before.csv").read_text().splitlines()
+    Path("after.csv").write_text("\n".join([header, *rows[:9]]))
+    Path("before.csv").write_text("\n".join([header, *rows[9:]]))
+    assert statuses("assess") == [0, 0]
+    edit("[options]", '[[surveys]]\nmodes = "after.csv"\n\n[options]')
+    assert statuses("track") == [0, 0]
+    Path("lost.csv").write_text("nonsense")
+    edit("[options]", '[[surveys]]\nmodes = "lost.csv"\n\n[options]')
+    assert statuses("track") == [0, 4]
+
+
+def test_groups_and_priors_of_a_study_reach_the_json_and_the_report(hsbl):
+    groups = '[model.groups]\nlower = ["storey 1", "storey 2"]\n'
+    priors = '[priors]\ndamage_probability = { "storey 4" = 0 }\n'
+    edit("[options]", f"{groups}\n{priors}\n[options]")
+    answer = json.loads(hsbl("assess study.toml --json --report")[1])
+    assert (answer["groups"], answer["substructures"][3]["high"]) == ({"lower": 1.0}, 0)
+    page = Path("report.html").read_text("utf-8")
+    assert "damage_probability 0 for storey 4" in page
+    assert "the verdict would be the same" in page
 
 
 def test_no_convergence_has_its_own_status(hsbl, monkeypatch):

@@ -5,7 +5,6 @@ import re
 import socket
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -14,10 +13,8 @@ import pytest
 from numpyro.infer import MCMC
 
 import hsbl_jax as hsbl
-from hsbl_jax.core.batching import LARGEST_BATCH
-from hsbl_jax.examples import shear_building, simulate_survey
-from hsbl_jax.kernels import adapter, chains
-from hsbl_jax.kernels.convergence import arviz
+from hsbl_jax.assessment.inference_data import arviz
+from hsbl_jax.kernels import adapter
 from hsbl_jax.kernels.paper import LaplaceDraws
 from tests.building import AFTER, BEFORE, MODEL, baseline, reference
 
@@ -55,6 +52,38 @@ def test_runs_resume_and_follow_their_data(x64, jit_model_args, chain_method):
         run.run(KEY, BEFORE)
     run.run(run.post_warmup_state.rng_key, AFTER)
     assert run.last_state.i.tolist() == [220, 220]
+    run.post_warmup_state = None
+    run.run(KEY, BEFORE)
+    assert np.median(run.get_samples()["stiffness"][:, 2]) == medians[0]
+
+
+@pytest.mark.parametrize("changed", [False, True])
+def test_chains_start_where_they_are_told(x64, changed):
+    kernel = hsbl.CollapsedGibbs(MODEL, baseline=baseline() if changed else None)
+    theta = np.median(baseline().stiffness, (0, 1)) * np.linspace(0.7, 0.9, 12).reshape(2, 6)
+    for key, given in [(KEY, theta[0]), (jax.random.split(KEY), theta)]:
+        state = kernel.init(key, 10, {"stiffness": given}, (AFTER,))
+        np.testing.assert_allclose(state.z["stiffness"], given, rtol=1e-6)
+    with pytest.raises(hsbl.InputError, match="each of the 6 substructures"):
+        kernel.init(KEY, 10, {"stiffness": theta}, (AFTER,))
+
+
+def test_chains_under_vmap_are_those_of_the_threads():
+    result = hsbl.assess(MODEL, BEFORE, AFTER, chain_method="vectorized")
+    np.testing.assert_allclose(result.loss, reference().loss, atol=1e-6)
+
+
+def test_a_users_settings_change_nothing():
+    expected = reference().loss
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.debug_nans(True),
+        jax.transfer_guard("disallow"),
+        jax.default_prng_impl("rbg"),
+        jax.set_mesh(jax.make_mesh((1,), ("mine",))),
+    ):
+        np.testing.assert_array_equal(hsbl.assess(MODEL, BEFORE, AFTER).loss, expected)
 
 
 def test_the_default_kernel_agrees_with_assess(x64):
@@ -64,7 +93,8 @@ def test_the_default_kernel_agrees_with_assess(x64):
         chain_method="vectorized",
         num_samples=200,
     )
-    run.run(KEY, AFTER, extra_fields=("chain.log_density",))
+    far = {"loss": 0.5 * np.eye(6)[0]}
+    run.run(KEY, AFTER, extra_fields=("chain.log_density", "chain.failures"), init_params=far)
     row = arviz().summary(arviz().from_numpyro(run), round_to=6).loc["loss[2]"]
     assert float(row["mean"]) == pytest.approx(
         reference().loss[..., 2].mean(), abs=7 * float(row["mcse_mean"])
@@ -83,27 +113,6 @@ def test_sweeps_lower_for_cuda_with_no_host_callback(x64, kernel, monitoring):
     calls = set(re.findall(r"custom_call @(\w+)", module))
     assert any("solver" in call for call in calls)
     assert not any("callback" in call or "lapack" in call for call in calls)
-
-
-@pytest.mark.parametrize("kernel", [hsbl.CollapsedGibbs, hsbl.GaussianGibbs])
-def test_no_batch_on_a_cpu_is_large_enough_to_hang_it(x64, kernel):
-    """Two chains that each wait for a batch can block both threads of a small machine."""
-    model = shear_building(np.ones(48), np.full(48, 1e3))
-    data = simulate_survey(model, list(range(48)), 4, seed=0)
-    if kernel is hsbl.GaussianGibbs:
-        posterior = kernel(model).prepare(data)
-    else:
-        posterior = kernel(model, sparse=True).prepare(data)
-    state = jax.eval_shape(lambda p: adapter.start(jax.random.split(KEY, 4), p, 10), posterior)
-
-    def largest_batch(on_cpu):
-        chunk = jax.jit(partial(chains._chunk, on_cpu))
-        text = chunk.lower(state[chains.OWN :], state[: chains.OWN]).as_text()
-        found = re.findall(r"@lapack_d(?:trsm|potrf).* : \(tensor<((?:\d+x){3,})f64>", text)
-        shapes = [[int(size) for size in shape.split("x")[:-1]] for shape in found]
-        return max((np.prod(shape) * shape[-1] // 3 for shape in shapes), default=0)
-
-    assert largest_batch(on_cpu=True) <= LARGEST_BATCH < largest_batch(on_cpu=False)
 
 
 ON_DEVICES = """

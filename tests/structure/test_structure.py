@@ -4,14 +4,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from hsbl_jax.collapsed.accuracy import missing_modes
 from hypothesis import given
 from hypothesis import strategies as st
 
 import hsbl_jax as hsbl
 from benchmarks.kernels.scale import membrane
-from hsbl_jax.collapsed.setup import AddedMasses, make_layout
-from hsbl_jax.core.compiling import numerics
 from hsbl_jax.structure.pairing import compare_modes, frequency_scale
 from hsbl_jax.structure.reduction import reduce_model
 from hsbl_jax.structure.survey import summarise
@@ -77,9 +74,9 @@ def test_a_wild_test_is_left_out_and_named():
 
 def test_modes_are_paired_by_shape_and_frequency():
     data = survey(5, modes=[4, 0, 2])
-    assert compare_modes(MODEL, data).number.tolist() == [5, 1, 3]
+    assert compare_modes(MODEL, summarise(data)).number.tolist() == [5, 1, 3]
     high_only = hsbl.ModalData(TRUTH.modes(6)[0][2:])
-    assert frequency_scale(MODEL, high_only) == pytest.approx(1, abs=0.1)
+    assert frequency_scale(MODEL, summarise(high_only)) == pytest.approx(1, abs=0.1)
 
 
 def test_the_reduced_model_keeps_modes_and_shapes_under_damage():
@@ -100,12 +97,16 @@ def test_the_reduced_model_keeps_modes_and_shapes_under_damage():
         assert (ours @ exact) ** 2 > 0.9999 * (ours @ ours) * (exact @ exact)
 
 
-def test_an_inaccurate_basis_is_noticed_and_cured():
-    model = membrane(900, 100)[0]
-    data = survey(0, model=model, sensors=[100, 500, 800])
-    state = np.log(1 - 0.95 * np.eye(100)[33]), np.zeros(0)
-    with numerics():
-        layout = make_layout(model, [data], AddedMasses(), np.eye(100))
-        missing = missing_modes(layout, [state])
-        assert missing is not None
-        assert missing_modes(layout._replace(extra=missing), [state]) is None
+def test_every_copy_of_a_repeated_frequency_is_found():
+    drifts = sp.eye_array(150) - sp.eye_array(150, k=-1)
+    towers = sp.block_diag([drifts.T @ drifts] * 8)
+    hz = hsbl.StructuralModel(sp.eye_array(1200), {"towers": towers}).modes(12)[0]
+    exact = np.sin(np.repeat([1, 3], [8, 4]) * np.pi / 602) / np.pi
+    np.testing.assert_allclose(hz, exact, rtol=1e-7)
+
+
+def test_tests_that_share_their_weather_count_for_fewer():
+    data = survey(6, tests=200)
+    slow = 0.02 * np.sin(np.arange(200) / 12)[:, None]
+    drifting = summarise(changed(data, frequencies_hz=data.frequencies_hz * (1 + slow)))
+    assert drifting.frequency_count.max() < 40 < 150 < summarise(data).frequency_count.min()

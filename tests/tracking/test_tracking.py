@@ -6,7 +6,20 @@ import numpy as np
 import pytest
 
 import hsbl_jax as hsbl
-from tests.building import AFTER, BEFORE, MODEL, SENSORS, TRUTH, changed, flagged, survey
+from hsbl_jax.examples import simulate_survey
+from tests.building import (
+    AFTER,
+    BEFORE,
+    MODEL,
+    MODES,
+    SENSORS,
+    TRUTH,
+    changed,
+    flagged,
+    reference,
+    rocking,
+    survey,
+)
 
 RATES = np.array([0.3, 0.0, 0.05, 0.2, 0.0, 0.1]) / 100  # stiffness lost for each degree
 
@@ -39,9 +52,10 @@ def test_a_resumed_run_is_the_same_run(tmp_path):
         hsbl.Tracker(MODEL, BEFORE, seed=1).restore(tmp_path / "state")
 
 
-def test_a_state_of_format_1_opens():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_state_of_each_format_opens(version):
     tracker = hsbl.Tracker(MODEL, BEFORE)
-    tracker.restore(Path(__file__).parents[1] / "stored" / "tracking-1.npz")
+    tracker.restore(Path(__file__).parents[1] / "stored" / f"tracking-{version}.npz")
     assert [record.name for record in tracker.history] == ["1", "lost", "3"]
     assert flagged(tracker.latest) == ["storey 3"]
     assert tracker.add(survey(34, {"storey 3": 0.2})).began == {"storey 3": "3"}
@@ -59,6 +73,8 @@ def test_repeated_and_broken_surveys_leave_no_trace():
     results = hsbl.track(MODEL, BEFORE, [first, *broken.values(), second])
     for cause, result in zip(broken, results[1:], strict=False):
         assert cause in result.warnings[0]
+        assert result.verdict == "unclear"
+    assert results[0].verdict == results[-1].verdict == "sound"
     np.testing.assert_array_equal(
         results[-1].loss, hsbl.track(MODEL, BEFORE, [first, second])[-1].loss
     )
@@ -66,7 +82,25 @@ def test_repeated_and_broken_surveys_leave_no_trace():
 
 def test_with_no_usable_survey_the_answer_is_the_prior():
     (result,) = hsbl.track(MODEL, BEFORE, [None])
-    np.testing.assert_allclose(result.damage_probability(0), 0.25 * 0.95, atol=0.07)
+    prior = reference().to_arviz("prior").prior["loss"].values
+    np.testing.assert_allclose(result.damage_probability(), (prior > 0.02).mean(), atol=0.07)
+    assert result.verdict == "unclear"
+
+
+def test_widespread_and_outside_damage_are_tracked():
+    aged = hsbl.track(MODEL, BEFORE, [survey(60), survey(61, np.linspace(0.3, 0.1, 6))])
+    assert [result.verdict for result in aged] == ["sound", "damaged"]
+    assert aged[-1].widespread_probability > 0.9
+    rocked = [simulate_survey(rocking(x), SENSORS, MODES, seed=62 + x) for x in (1, 3)]
+    (result,) = hsbl.track(MODEL, rocked[0], rocked[1:])
+    assert (result.verdict, flagged(result)) == ("damaged", [])
+
+
+def test_priors_reach_the_tracker():
+    inspected = hsbl.Priors(damage_probability={"storey 5": 0.0})
+    (result,) = hsbl.track(MODEL, BEFORE, [AFTER], priors=inspected)
+    assert not result.loss[..., 4].any()
+    assert result.about_priors()[1] == "Under the default priors the verdict would be the same."
 
 
 def test_surveys_may_miss_modes_and_channels():
