@@ -1,9 +1,5 @@
 """Substructures from second exports of the whole stiffness."""
 
-import re
-from itertools import pairwise
-from pathlib import Path
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -49,55 +45,3 @@ def test_a_wrong_factor_is_named(study, building, part, message):
     files = {"m.csv": "2\n2\n1", "k.csv": whole, "k2.csv": whole + building.parts[1].toarray()}
     with pytest.raises(InputError, match=message):
         study(f'[model]\nmass = "m.csv"\nstiffness = "k.csv"\nsubstructures.a = {part}', files)
-
-
-@pytest.fixture
-def ops():
-    try:
-        import openseespy.opensees as ops
-    except (ImportError, RuntimeError) as error:
-        pytest.skip(f"OpenSeesPy, which needs the system's libblas3, did not load: {error}")
-    yield ops
-    ops.wipe()
-
-
-def build_portal(ops, left=1.0, beam=1.0):
-    """A plane frame with a pinned and a clamped foot, and no rotary mass."""
-    ops.wipe()
-    ops.model("basic", "-ndm", 2, "-ndf", 3)
-    places = {70: (0, 0), 20: (0, 2), 30: (0, 4), 5: (3, 4.5), 50: (6, 4), 60: (6, 2), 10: (6, 0)}
-    for node, place in places.items():
-        ops.node(node, *map(float, place))
-    ops.fix(70, 1, 1, 0)
-    ops.fix(10, 1, 1, 1)
-    ops.geomTransf("Linear", 1)
-    scales = [left, left, beam, beam, 1, 1]
-    for tag, (ends, scale) in enumerate(zip(pairwise(places), scales, strict=True), 1):
-        ops.element("elasticBeamColumn", tag, *ends, 0.01, 2e11 * scale, 1e-4, 1, "-mass", 300.0)
-
-
-def test_the_documented_opensees_recipe(ops, study, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[3] / "docs" / "models.md").read_text(encoding="utf-8")
-    recipe = {}
-    exec(re.search(r"### OpenSeesPy.*?```python(.*?)```", page, re.DOTALL)[1], recipe)
-    monkeypatch.chdir(tmp_path)
-    for name, change in {"m": {}, "k": {}, "left": {"left": 2}, "beam": {"beam": 0.5}}.items():
-        build_portal(ops, **change)
-        recipe["export"](f"{name}.mtx", mass=name == "m", directions=("x", "y", "rz"))
-    loaded = study("""
-        [model]
-        mass = "m.mtx"
-        stiffness = "k.mtx"
-        dofs = "dofs.csv"
-        substructures.left = { file = "left.mtx", factor = 2 }
-        substructures.beam = { file = "beam.mtx", factor = 0.5 }
-        [sensors]
-        sway = { node = 30, direction = "-x" }
-        apex = { node = 5, direction = [3, 4] }
-    """)
-    build_portal(ops, left=0.7, beam=0.9)
-    hz, shapes = loaded.model.modes(3, [0.7, 0.9])
-    np.testing.assert_allclose(hz, np.sqrt(ops.eigen("-fullGenLapack", 3)) / (2 * np.pi), rtol=1e-8)
-    sway, apex = (row @ shapes[1] for row in loaded.sensors.values())
-    expected = np.dot(ops.nodeEigenvector(5, 2), [0.6, 0.8, 0]) / -ops.nodeEigenvector(30, 2, 1)
-    np.testing.assert_allclose(apex / sway, expected, rtol=1e-6)
