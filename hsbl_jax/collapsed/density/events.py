@@ -27,7 +27,7 @@ EVEN = 0.1, 0.18, 0.03  # mean, sd and least size of the δ that all parts share
 FEWEST_UNEVEN = 3  # among so few parts, an uneven event is a sparse one
 FAR_WORSE = 0.5  # how many parts a widespread event hits apart from its field, on average
 # The chance that none changed, and the odds of k + 1 against k.
-OF_PARTS, OF_MASSES, OF_SHIFTS = (0.6, 0.65), (0.45, 0.55), (0.95, 0.5)
+OF_PARTS, OF_MASSES, OF_SHIFTS = (0.6, 0.65), (0.45, 0.55), (0.98, 0.35)
 FIXED_CHANCE = 0.03, 0.5  # that K₀ is damaged, in a sparse and a widespread event
 TOTAL_LOSS = 0.999
 FROST = 0.06  # mean and sd of w where water freezes in surfacing, soil or bearings
