@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.paper.chains import PAPER_MODEL, PRINTED, prepared, run
+from benchmarks.paper.chains import NAMES, PAPER_MODEL, PRINTED, prepared, run
 from hsbl_jax.examples import STUDIES, paper_study
 
 BRACED = [name for name in STUDIES if not name.endswith("U")]
@@ -17,7 +17,6 @@ SEEDS = range(100, 110)  # none of these was used to choose a constant
 COUNTS = 0.02  # the least loss that is damage
 # Our flag, and the paper's reading of its curves (36): the loss at which they cross a half.
 MEASURES = {"P > 0.9": 0.9, "median": 0.5}
-NAMES = {"gaussian": "Algorithm 1", "student-t": "Algorithm 2", "laplace": "Laplace"}
 
 
 class Row(NamedTuple):
@@ -44,8 +43,7 @@ def probabilities(row: Row, name: str, seed: int) -> tuple[np.ndarray, np.ndarra
     model, before, after, loss, tied = paper_study(name, seed, row.data_from)
 
     def draws(data, **stage):
-        posterior = prepared(row.algorithm, model, data, **stage, **row.options).posterior
-        return run(posterior, *row.lengths).draws
+        return run(prepared(row.algorithm, model, data, **stage, **row.options), *row.lengths)[0]
 
     stiffness = draws(before, tied=tied if row.tied else None)["stiffness"]
     return (draws(after, baseline=(before, stiffness))["loss"] > COUNTS).mean((0, 1)), loss > 0

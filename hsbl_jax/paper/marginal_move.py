@@ -93,12 +93,9 @@ def marginal_move(
     factor = upper_factor(precision + jnp.eye(len(data)) * (weights + REACH**-2))
     mean = solve_rows((gradient + weights * (data - proposal.centre))[None], factor)[0]
     x = jnp.concatenate([old.theta, old.omega2])
-    lam = float(__import__("os").environ["V"])
-    c = proposal.centre
-    u = c * ((x / c) ** lam - 1) / lam
-    white = factor @ u - mean
+    white = factor @ (x - proposal.centre) - mean
     step = (jnp.sqrt(1 - step_size**2) - 1) * white + step_size * noise.move
-    y = c * (1 + lam * (u + solve_rows(step[None], factor, transposed=True)[0]) / c) ** (1 / lam)
+    y = x + solve_rows(step[None], factor, transposed=True)[0]
     points = jnp.stack([x, y])
     stiffnesses = jax.vmap(problem.stiffness)(points[:, :count])
 
@@ -110,12 +107,7 @@ def marginal_move(
 
     operations = problem.bordered_gram.size * problem.bordered_gram.shape[-1]
     pair, log_densities = map_factorisations(weigh, (points, stiffnesses), operations)
-    log_ratio = (
-        log_densities[1]
-        - log_densities[0]
-        + step @ (white + step / 2)
-        + (1 - lam) * jnp.log(y / x).sum()
-    )
+    log_ratio = log_densities[1] - log_densities[0] + step @ (white + step / 2)
     new = Point(y[count:], y[:count], None)
     if old.log_normaliser is not None:
         normaliser = log_normaliser(problem, new.theta, after(log_ratio, stiffnesses[1]))

@@ -12,17 +12,17 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import MCMC
 
 from benchmarks.kernels.scale import membrane
-from benchmarks.paper import chains
-from benchmarks.paper.chains import CHAINS, PAPER_MODEL, prepared
+from benchmarks.paper.chains import PAPER_MODEL, prepared
 from hsbl_jax import Baseline, InputError, ModalData, StructuralModel
 from hsbl_jax.core.compiling import quick_jit
 from hsbl_jax.examples import paper_study, shear_building, simulate_survey
 from hsbl_jax.kernels.adapter import start, step
+from hsbl_jax.kernels.chains import LOG_DENSITY, Chains
 from hsbl_jax.kernels.paper import GaussianGibbs, LaplaceDraws, StudentTGibbs
 from hsbl_jax.structure import accuracy
 
 pytestmark = pytest.mark.usefixtures("x64")
-WARMUP, DRAWS = 100, 300
+CHAINS, WARMUP, DRAWS = 4, 100, 300
 SAMPLERS = ["gaussian", "student-t"]
 METHODS = [*SAMPLERS, "laplace"]
 BUILDING = shear_building([2e3, 2e3, 1.5e3, 1e3], [4e6, 3e6, 3e6, 2e6])
@@ -35,8 +35,10 @@ def run(*problem, **options):
 
 
 def sampled(posterior):
-    draws, first, last = chains.run(posterior, WARMUP, DRAWS)
-    return SimpleNamespace(**draws, draws=draws, first=first.z, chain=last.chain)
+    chains = Chains(posterior, 0, CHAINS, WARMUP, vectorized=False)
+    every = chains.advance(WARMUP + DRAWS, False, lambda sweeps: None)
+    draws = {name: values[:, WARMUP:] for name, values in every.items()}
+    return SimpleNamespace(**draws, draws=draws, failed=chains.failed())
 
 
 @cache
@@ -67,13 +69,12 @@ def test_two_stages_find_dp3b(method):
     np.testing.assert_allclose(np.median(after.loss, (0, 1)), study.loss, atol=0.04)
     for stage in (before, after):
         assert split_gelman_rubin(stage.stiffness).max() < 1.05
-        assert not stage.chain.failures.any()
-        assert np.isfinite(stage.chain.log_density).all()
+        assert not stage.failed
+        assert np.isfinite(stage.draws[LOG_DENSITY]).all()
     theta_u = after.stiffness / (1 - after.loss)
     if method == "laplace":
         np.testing.assert_allclose(theta_u[0, 0], np.median(before.stiffness, (0, 1)))
         return
-    assert before.first["stiffness"].std(0).mean() > 3 * before.stiffness.std((0, 1)).mean()
     # Independent picks from the baseline's draws: the error of their sd is about 1/√(2n).
     spreads = theta_u.std((0, 1)), before.stiffness.std((0, 1))
     np.testing.assert_allclose(*spreads, rtol=5 / np.sqrt(2 * CHAINS * DRAWS))
@@ -112,7 +113,7 @@ def test_massless_dofs_do_not_pull_the_stiffness_down():
     as_built = np.exp(np.random.default_rng(0).normal(0, 0.15, 16))
     survey = simulate_survey(girder(as_built), [3, 11, 17, 25], 4)
     result = run("gaussian", girder(np.ones(16)), survey)
-    assert not result.chain.failures.any()
+    assert not result.failed
     for chain in result.stiffness:
         np.testing.assert_allclose(chain.mean(0), as_built.reshape(4, 4).mean(1), atol=0.06)
 
@@ -124,9 +125,9 @@ def test_a_large_model_is_reduced_and_checked(monkeypatch):
     before, after = (simulate_survey(built, sensors, 4, loss=x * loss, seed=x) for x in (0, 1))
     np.testing.assert_allclose(fitted_loss(model, before, after), loss, atol=0.03)
     monkeypatch.setattr(accuracy, "TOLERANCE", -1.0)
-    posterior, warnings = prepared("laplace", model, before)
+    posterior, review, _ = prepared("laplace", model, before)
     assert len(posterior.fit.phi.T) < model.dofs / 2
-    assert warnings == (accuracy.INACCURATE,)
+    assert review({}).warnings == (accuracy.INACCURATE,)
 
 
 def test_a_later_survey_may_have_other_modes_and_sensors():
@@ -140,9 +141,9 @@ def test_a_baseline_from_the_first_release_still_serves_even_if_it_collapsed():
     stored = Baseline.load(Path(__file__).parents[1] / "stored" / "baseline-1-student-t.npz")
     stored.require_model(BUILDING)
     for stiffness, count in ((stored.stiffness, 0), (stored.stiffness * [1e-9, 1, -1e-3, 1], 1)):
-        posterior, warnings = prepared("laplace", BUILDING, SURVEY, (stored.data, stiffness))
+        posterior, review, _ = prepared("laplace", BUILDING, SURVEY, (stored.data, stiffness))
         np.testing.assert_allclose(posterior.fit.theta / posterior.stages.centre, TRUTH, atol=0.03)
-        assert ["storey 1, storey 3" in each for each in warnings] == [True] * count
+        assert ["storey 1, storey 3" in each for each in review({}).warnings] == [True] * count
 
 
 @pytest.mark.parametrize("method", SAMPLERS)
@@ -150,7 +151,9 @@ def test_a_sweep_that_fails_is_undone_and_counted(method):
     posterior = prepared(method, dp3b().model, dp3b().before).posterior
     posterior.problem.bordered_gram[:] *= -1
     result = sampled(posterior)
-    assert (result.chain.failures == WARMUP + DRAWS).all()
+    assert result.failed
+    assert not np.ptp(result.stiffness, axis=1).any()
+    assert 0.03 < result.stiffness[:, 0].std(0).mean() < 0.07  # so these are the scattered starts
     assert all(np.isfinite(values).all() for values in result.draws.values())
 
 
@@ -161,7 +164,7 @@ def test_one_test_or_no_noise_or_no_floor_gives_finite_draws(method):
     exact = simulate_survey(model, data.sensors, 8, frequency_noise=0, shape_noise=0)
     for survey in (single, exact):
         result = run(method, model, survey)
-        assert not result.chain.failures.any()
+        assert not result.failed
         assert (abs(result.stiffness.mean((0, 1)) - 1) < 4 * result.stiffness.std((0, 1))).all()
     assert np.isfinite(run(method, model, data, error_floor=0).stiffness).all()
 
