@@ -120,6 +120,9 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
         help="collapsed, gaussian, student-t or laplace (default: the study's, or collapsed)",
     ),
     "--seed": dict(type=_seed, help="equal seeds give equal results (default: the study's, or 0)"),
+    "--max-samples": dict(
+        type=int, metavar="N", help="the most draws of a chain that has not converged"
+    ),
     "--sampling-hz": dict(type=float, metavar="HZ", help="the rate, unless the file gives it"),
     "--channels": dict(
         nargs="+", metavar="NAME", help="the channels to use, or names for columns that have none"
@@ -146,15 +149,16 @@ _COMMANDS = {
     ),
     "calibrate": (
         "fit the model to [before], and save the baseline",
-        "study --output --method --seed",
+        "study --output --method --seed --max-samples",
     ),
     "assess": (
         "find what lost stiffness between [before] and [after]",
-        "study --json --report --csv --netcdf --vtk --threshold --method --seed --fail-on",
+        "study --json --report --csv --netcdf --vtk --threshold --method --seed --fail-on "
+        "--max-samples",
     ),
     "track": (
         "follow the losses through [[surveys]]",
-        "study --state --json --report --csv --fail-on",
+        "study --state --json --report --csv --fail-on --max-samples",
     ),
     "detect": ("show the smallest losses that the sensors would find", "study"),
 }

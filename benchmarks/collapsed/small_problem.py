@@ -159,7 +159,7 @@ def monitoring_posterior(before: ModalData, after: ModalData) -> MonitoringPoste
 def open_question() -> prepare.Monitoring:
     """Noisy surveys, and priors under which every kind of event and a spurious mode have weight."""
     with (
-        mock.patch("hsbl_jax.collapsed.comparison.SPURIOUS_ODDS", (30.0, 30.0)),
+        mock.patch("hsbl_jax.collapsed.comparison.SPURIOUS_ODDS", (300.0, 300.0)),
         mock.patch("hsbl_jax.collapsed.density.events.OF_SHIFTS", (0.7, 0.5)),
         mock.patch("hsbl_jax.collapsed.density.events.FIXED_CHANCE", (0.3, 0.5)),
         mock.patch("hsbl_jax.collapsed.density.events.FEWEST_UNEVEN", 0),

@@ -117,7 +117,7 @@ def of_widespread(draws: Draws, widespread: np.ndarray) -> list[str]:
     return [
         f"The whole structure is {median} softer {interval}. That is either weather, with "
         f"probability {chance(1 - probability)}, or an even loss everywhere, with probability "
-        f"{chance(probability)}. A survey at the baseline's temperature would tell."
+        f"{chance(probability)}. If it stays so at the baseline's temperature, it is a loss."
     ]
 
 

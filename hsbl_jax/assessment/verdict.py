@@ -10,7 +10,8 @@ Verdict = Literal["damaged", "sound", "unclear"]
 UNLIKELY_BELOW = 0.2
 NOT_CONVERGED = "The chains did not converge. Raise max_samples, and assess again."
 MEASURE_MORE = (
-    "More modes, sensors or repeated tests would tell, as would the temperature of both surveys."
+    "More modes, sensors or repeated tests would tell, as would a baseline whose tests show how "
+    "the modes follow the temperature."
 )
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hsbl_jax.collapsed.answers.predictions import Numbers
 from hsbl_jax.collapsed.density.events import TOTAL_LOSS
-from hsbl_jax.collapsed.density.levels import Levels
+from hsbl_jax.collapsed.density.levels import LEVEL, Levels
 from hsbl_jax.collapsed.density.likelihood import (
     Anchor,
     Change,
@@ -30,6 +30,8 @@ from hsbl_jax.structure.model import StructuralModel, tie_matrix
 from hsbl_jax.structure.pairing import pair, pair_baseline
 
 Loss = Float[Array, " substructure"]
+# Here each part loses its stiffness evenly, since uneven damage has no gradient at no loss.
+IN_USE = [name for name in Levels._fields if name != "partial_damage"]
 
 
 class ModalLikelihood(eqx.Module):
@@ -86,7 +88,7 @@ class ModalLikelihood(eqx.Module):
                     density.split(0 * best.change, best.spurious),
                     comparison.events.scale[0, 0, 0],
                     numbers,
-                    dict(zip(Levels._fields, np.exp(best.levels), strict=True)),
+                    {name: np.exp(best.levels[getattr(LEVEL, name)]) for name in IN_USE},
                 )
             )
 
@@ -130,8 +132,9 @@ class ModalLikelihood(eqx.Module):
             )
         for name in levels.keys() - self.levels.keys():
             raise InputError(f"{name!r} is no error level. {suggest(name, self.levels)}")
+        levels = self.levels | levels
         log_levels = jnp.log(
-            jnp.stack([jnp.asarray((self.levels | levels)[name], float) for name in Levels._fields])
+            jnp.stack([jnp.asarray(levels.get(name, 1), float) for name in Levels._fields])
         )
         damage = self._intact.damage.at[: len(loss)].set(jnp.log1p(-jnp.minimum(loss, TOTAL_LOSS)))
         change = self._intact._replace(damage=damage)

@@ -21,6 +21,7 @@ def run(
     netcdf: Path | None,
     vtk: Path | None = None,
     fail_on: str | None = None,
+    max_samples: int | None = None,
     **options: Any,
 ) -> Status:
     outputs = {"--report": report, "--csv": csv, "--netcdf": netcdf, "--vtk": vtk}
@@ -45,6 +46,7 @@ def run(
         added_masses=opened.added_masses or None,
         tied=opened.tied,
         priors=opened.priors,
+        max_samples=max_samples,
     )
     result = with_import_warnings(result, opened)
     # A closed pipe must not cost the files, nor a full disk the printed answer.

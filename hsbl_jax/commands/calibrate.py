@@ -10,7 +10,13 @@ from hsbl_jax.commands.studies import from_study, missing, open_study
 from hsbl_jax.errors import InputError
 
 
-def run(study: Path, output: Path | None, method: str | None, seed: int | None) -> Status:
+def run(
+    study: Path,
+    output: Path | None,
+    method: str | None,
+    seed: int | None,
+    max_samples: int | None = None,
+) -> Status:
     output = output or study.parent / f"{study.stem}-baseline.npz"
     opened = open_study(study, {"--output": output}, method=method, seed=seed)
     if opened.baseline_path is not None:
@@ -28,6 +34,7 @@ def run(study: Path, output: Path | None, method: str | None, seed: int | None) 
         opened.seed,
         tied=opened.tied,
         priors=opened.priors,
+        max_samples=max_samples,
     )
     try:
         baseline.save(output)

@@ -11,6 +11,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from hsbl_jax.assessment.result import Assessment
 from hsbl_jax.commands import Status, terminal
 from hsbl_jax.commands.assess import answer
 from hsbl_jax.commands.cache import keep_compilations
@@ -40,6 +41,7 @@ def run(
     report: Path | None,
     csv: Path | None,
     fail_on: str | None = None,
+    max_samples: int | None = None,
 ) -> Status:
     study = study.absolute()  # so that a survey's fault reads the same from any folder
     opened = open_study(study, {"--state": state, "--report": report, "--csv": csv})
@@ -48,17 +50,17 @@ def run(
         raise missing(study, "[[surveys]] with a file to track", "surveys/*")
     arguments = monitored(opened, study)
     keep_compilations()
-    tracker = Tracker(seed=opened.seed, **arguments)
+    tracker = Tracker(seed=opened.seed, max_samples=max_samples, **arguments)
     if resumed:
         tracker.restore(resumed)
     try:
-        _add_surveys(tracker, opened, study.parent)
+        repeat = _add_surveys(tracker, opened, study.parent)
     finally:  # an interrupt keeps the surveys that were done
         if state and tracker.history:
             tracker.save(state)
             terminal.tell(f"Wrote {state}")
-    history, names, result = tracker.history, opened.model.names, tracker.latest
-    if result is None:
+    history, names, result = tracker.history, opened.model.names, repeat or tracker.latest
+    if result is None or tracker.latest is None:
         raise InputError("No survey could be used. `hsbl check` shows the faults of their files.")
     if history[-1].set_aside is not None:
         stale = f"The last survey, {history[-1].name}, was set aside, so this result is older."
@@ -89,10 +91,11 @@ def run(
     return Status.of(result.converged, result.verdict_at(opened.threshold), fail_on)
 
 
-def _add_surveys(tracker: Tracker, study: Study, folder: Path) -> None:
+def _add_surveys(tracker: Tracker, study: Study, folder: Path) -> Assessment | None:
+    """Returns the last survey's result if it only repeats another, as from a stuck logger."""
     sharing = Counter(survey.paths for survey in study.surveys)
     known, notes = {record.name for record in tracker.history}, len(study.notes)
-    messages = []
+    messages, repeat = [], None
     quiet = not terminal.watched()
     try:
         for survey in tqdm(study.surveys, "tracking", unit=" surveys", disable=quiet, leave=False):
@@ -108,14 +111,16 @@ def _add_surveys(tracker: Tracker, study: Study, folder: Path) -> None:
                 tracker.set_aside(survey.name, reason, survey.date)
             else:
                 result = tracker.add(data, survey.name)
-                if key:
-                    tracker.note(key)
                 if len(tracker.history) == before and survey.name not in known:
                     messages.append(result.warnings[0])  # that it repeats another
+                    repeat = result if survey is study.surveys[-1] else None
+                if key and repeat is None:  # or the next run would pass over it, and find all well
+                    tracker.note(key)
             messages += [set_aside(x) for x in tracker.history[before:] if x.set_aside is not None]
     finally:  # after the progress bar, which they would break up
         terminal.note(study.notes[notes:])
         terminal.warn(messages)
+    return repeat
 
 
 def _files_key(survey: Survey, study: Study) -> str:

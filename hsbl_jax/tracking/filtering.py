@@ -15,7 +15,12 @@ from hsbl_jax.assessment.assess import caveats_of
 from hsbl_jax.assessment.result import Assessment
 from hsbl_jax.assessment.verdict import Caveats
 from hsbl_jax.collapsed.answers.resolution import Resolution
-from hsbl_jax.collapsed.answers.review import blind_spots, lost_modes, predictive_p_value
+from hsbl_jax.collapsed.answers.review import (
+    blind_spots,
+    lost_modes,
+    predictive_p_value,
+    rare_weather,
+)
 from hsbl_jax.collapsed.comparison import Reference
 from hsbl_jax.collapsed.conditions import Rows
 from hsbl_jax.collapsed.density.events import SPARSE, TOTAL_LOSS, draw_events
@@ -231,10 +236,17 @@ class Filter:
         if sampled is None:
             precision = steps[-1].precision[np.ix_(self._real, self._real)]
             doubts, remarks = blind_spots(self._resolution(precision), self.names)
+            priors = self.intact.calibration.layout.setting.priors
+            doubts += rare_weather(self._common_change(state.blocks[-1].pool), priors)
             caveats = Caveats(tuple(doubts), (), tuple(remarks))
             return Answer(draws, Convergence.independent(draws["loss"]), [], caveats, precision)
         worst = unchanged if unchanged and not unchanged.convergence.converged else sampled
         return sampled._replace(draws=draws, convergence=worst.convergence)
+
+    def _common_change(self, pool: Pool) -> float:
+        """Of log ω² since the baseline, with the conditions allowed for."""
+        (then, known), (now, seen) = self.intact.pool.means(), pool.means()
+        return float(np.median((now - then)[(known * seen)[:, 0] > 0, 0]))
 
     def _draws_of(self, values: np.ndarray, widespread: np.ndarray) -> Draws:
         """From the `log_ratio` of each site, in the last axis."""

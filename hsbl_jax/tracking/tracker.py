@@ -68,10 +68,12 @@ class Tracker:
         tied: Ties | None = None,
         threshold: float = THRESHOLD,
         priors: Priors | None = None,
+        max_samples: int | None = None,
     ):
         baseline = as_baseline(before, tied)
         kernel = CollapsedGibbs(model, baseline=baseline, added_masses=added_masses, priors=priors)
-        plan, setting = make_plan(LENGTHS, seed, progress=False), kernel.setting
+        plan = make_plan(LENGTHS, seed, max_samples=max_samples, progress=False)
+        setting = kernel.setting
         self._setting, self.threshold = setting, check_threshold(threshold)
         # Under priors of the user's own, a second filter shows what the default ones would say.
         settings = [setting, setting._replace(priors=Priors())][: 1 + bool(setting.priors.stated())]
@@ -184,7 +186,9 @@ class Tracker:
             if saved.shape != own.shape or np.abs(saved - own).max(initial=0) > tolerance:
                 differing.append(name)
         if differing:
-            other = "other priors" if differing[0] == "priors" else f"another {differing[0]}"
+            plural = {"priors": "priors", "added_masses": "added masses", "tied": "ties"}
+            first = differing[0]
+            other = f"other {plural[first]}" if first in plural else f"another {first}"
             raise InputError(f"The {what} was made with {other}. {remedy}")
 
     def _require_in_order(self, date: datetime | None) -> None:
@@ -250,6 +254,7 @@ def track(
     added_masses: Mapping[str, Any] | None = None,
     tied: Ties | None = None,
     priors: Priors | None = None,
+    max_samples: int | None = None,
 ) -> list[Assessment]:
     """For each survey in order, the loss since the baseline, given it and the earlier ones.
 
@@ -260,5 +265,13 @@ def track(
     """
     if isinstance(surveys, ModalData):
         raise InputError("surveys is one ModalData. Pass a list of them, or call assess.")
-    tracker = Tracker(model, before, seed, added_masses=added_masses, tied=tied, priors=priors)
+    tracker = Tracker(
+        model,
+        before,
+        seed,
+        added_masses=added_masses,
+        tied=tied,
+        priors=priors,
+        max_samples=max_samples,
+    )
     return [tracker.add(survey, str(number)) for number, survey in enumerate(surveys, 1)]

@@ -38,6 +38,8 @@ def test_an_even_loss_that_weather_could_make_has_both_readings():
     assert result.verdict == "unclear"
     assert "temperature" in result.findings()[0]
     assert "either weather, with probability" in " ".join(result.findings())
+    tracked = hsbl.track(MODEL, BEFORE, [survey(n, np.full(6, 0.075)) for n in (71, 72, 73)])
+    assert "sound" not in [each.verdict for each in tracked]
 
 
 def test_most_storeys_crack_in_whatever_order_they_are_listed():

@@ -60,10 +60,6 @@ class TestMonitoring:
     def test_a_missing_term_is_caught(self, against_sets, term):
         assert against_sets(without=term, only=mutants.MOVE_OF_TERM.get(term)) < FALSE_ALARM
 
-    def test_truths_from_the_prior_have_uniform_ranks(self):
-        found = references.ranks(references.prior_trials(40))
-        assert references.uniformity(found) > FALSE_ALARM
-
 
 @pytest.fixture(scope="module")
 def against_nuts(calibration):

@@ -208,6 +208,9 @@ def test_track_resumes_and_sets_broken_surveys_aside(hsbl, monkeypatch):
     assert "1 used, 1 set aside" in out
     assert "Survey 2026-01-02 was set aside" in err
     assert "Survey 2026-01-03 repeats" in err
+    for _ in range(2):
+        again = json.loads(hsbl("track study.toml --state state.npz --json")[1])
+        assert any("2026-01-03 repeats" in warning for warning in again["warnings"])
     assert "Survey 2026-01-02: " in hsbl("check study.toml")[2]
 
     Path("days/2026-01-04.csv").write_text(second)
@@ -217,7 +220,7 @@ def test_track_resumes_and_sets_broken_surveys_aside(hsbl, monkeypatch):
         patch.setattr(SurveyReader, "read", lambda s, x, **k: read.extend(x) or real(s, x, **k))
         patch.chdir("days")
         assert hsbl("track ../study.toml --state ../state.npz --json")[1] == whole
-    assert [x.stem for x in read if x.parent.name == "days"] == ["2026-01-02", "2026-01-04"]
+    assert [x.stem for x in read if x.parent.name == "days"] == [f"2026-01-0{n}" for n in "234"]
     assert json.loads(whole)["began"] == {"storey 2": "2026-01-01"}
 
     Path("days/2026-01-04.csv").write_text(third)

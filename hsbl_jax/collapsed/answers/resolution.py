@@ -7,6 +7,7 @@ from scipy.special import softmax
 
 from hsbl_jax.collapsed.comparison import Comparison
 from hsbl_jax.collapsed.density.events import SPARSE
+from hsbl_jax.collapsed.density.levels import LEVEL
 from hsbl_jax.collapsed.density.sites import Sites, bounded_pull, conditionals
 from hsbl_jax.collapsed.moves.site_proposal import Quadratic
 from hsbl_jax.collapsed.search.linear_sets import gains, joined, weather_alone
@@ -19,6 +20,7 @@ RIVALS = 5  # the sites most like a substructure, which compete to explain its l
 LARGEST, LARGEST_OF_ALIKE = 0.9, 0.35  # losses beyond which the linear model says nothing
 ALIKE = 0.95  # correlation of two substructures' effects on the modes
 SEEN = 3.0  # standard deviations by which a loss must move the survey to be noticed at all
+DRIFTS, SOME_DRIFT = [LEVEL.gain_drift, LEVEL.shape_drift], 1 / 3  # of their unusual size
 
 
 class Resolution(NamedTuple):
@@ -29,6 +31,10 @@ class Resolution(NamedTuple):
     @classmethod
     def of(cls, comparison: Comparison) -> "Resolution":
         intact = comparison.intact(0, comparison.strangers & False)
+        # To be flagged, a loss must outweigh a drift of the gains or the shapes too.
+        levels = np.array(intact.levels)
+        levels[DRIFTS] = comparison.levels.mean[DRIFTS, 1] + np.log(SOME_DRIFT)
+        intact = intact._replace(levels=levels)
         precision = probe(comparison.density, Ask.at(intact).positions).local.precision[0]
         count = len(comparison.layout.setting.ties)
         return cls(comparison.events.kind(SPARSE), np.nan_to_num(precision), count)

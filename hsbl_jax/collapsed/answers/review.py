@@ -12,6 +12,7 @@ from hsbl_jax.collapsed.answers.resolution import LARGEST, Resolution
 from hsbl_jax.collapsed.comparison import Comparison
 from hsbl_jax.collapsed.density.joint import Position
 from hsbl_jax.collapsed.density.levels import LEVEL
+from hsbl_jax.collapsed.priors import Priors
 from hsbl_jax.collapsed.search.baseline_fit import BaselineFit, fitted_modes
 from hsbl_jax.collapsed.search.explanations import usual_levels
 from hsbl_jax.collapsed.search.fits import Explanation
@@ -26,6 +27,7 @@ WINDOW = 0.1  # of log ω², within which a mode is commonly sought again
 MOST_UNSEEN = 0.25  # the share of the substructures that a sound verdict may leave out
 LARGE_SHAPE_DRIFT = 0.03
 NOTABLE_GAINS = 0.015
+RARE_WEATHER = 2.0  # standard deviations of its prior
 
 
 def review_calibration(
@@ -64,6 +66,7 @@ def review_monitoring(
         strangers = bool((spurious | (after.counterpart < 0)).any())
         lost = lost_modes(fitted, found_again, strangers, resolution)
         doubts, remarks = doubts + lost[0], remarks + lost[1]
+        doubts += rare_weather(float(np.median(draws["weather"])), layout.setting.priors)
     if np.median(draws["shape_drift"]) > LARGE_SHAPE_DRIFT:
         doubts.append(
             "The mode shapes changed more than those of a sound structure do, though no loss "
@@ -85,6 +88,15 @@ def review_monitoring(
         resolution=resolution,
         groups=partial(monitoring_groups, comparison),
     )
+
+
+def rare_weather(change: float, priors: Priors) -> list[str]:
+    """A doubt about a large `change` of every log ω². Its evenness counts for weather, but a loss
+    may be more even than the priors expect, and then nothing else would show it."""
+    return [
+        f"All the stiffness is {-np.expm1(change):.0%} lower, which weather seldom does. Measure "
+        "again at the baseline's temperature."
+    ] * (change < -RARE_WEATHER * priors.weather)
 
 
 def blind_spots(resolution: Resolution, names: Sequence[str]) -> tuple[list[str], list[str]]:
