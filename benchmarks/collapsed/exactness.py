@@ -18,21 +18,24 @@ def mutations(trials: list) -> None:
     question = small_problem.open_question()
     monitoring = monitoring_chain(question).posterior
     calibration = small_problem.calibration_posterior(small_problem.doubtful_surveys()[0])
-    exact, nuts = (
+    (exact, starts), nuts = (
         references.weigh_the_prior(question.comparison),
         references.calibration_nuts(calibration),
     )
-    print(f"| Term left out | Weighted prior | NUTS | Ranks of {len(trials)} truths |")
-    print("| --- | ---: | ---: | ---: |")
+    print(
+        f"| Term left out | From the weighted prior | From its own start | NUTS | Ranks of {len(trials)} truths |"
+    )
+    print("| --- | ---: | ---: | ---: | ---: |")
     for term in (None, *mutants.MONITORING_TERMS):
         how = {"without": term, "only": mutants.MOVE_OF_TERM.get(term, JUMP)}
-        sets = references.monitoring_chain(monitoring, SWEEPS, **how).p_value(exact)
+        moves = references.monitoring_moves(monitoring, starts, **how).p_value(exact)
+        whole = references.monitoring_chain(monitoring, SWEEPS, without=term).p_value(exact)
         fitted = "no such term"
         if term in (None, *mutants.CALIBRATION_TERMS):
             fitted = f"{references.calibration_chain(calibration, SWEEPS, **how).p_value(nuts):.1g}"
         ranked = references.uniformity(references.ranks(trials, term))
         name = (term or "none").replace("_", " ")
-        print(f"| {name} | {sets:.1g} | {fitted} | {ranked:.1g} |", flush=True)
+        print(f"| {name} | {moves:.1g} | {whole:.1g} | {fitted} | {ranked:.1g} |", flush=True)
 
 
 def coverage(label: str, trials: list) -> None:

@@ -4,13 +4,16 @@ What is left out is data, so the sound chain and all its mutants share one compi
 """
 
 from dataclasses import fields, replace
+from operator import itemgetter
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hsbl_jax.collapsed.moves import calibration, monitoring
+from hsbl_jax.collapsed.moves import calibration, monitoring, swap
 from hsbl_jax.collapsed.moves.monitoring import JUMP, MOVES, SWAP, WALK
+from hsbl_jax.collapsed.moves.site_proposal import make_proposal
 from hsbl_jax.core.compiling import quick_jit
 from hsbl_jax.kernels import adapter
 
@@ -59,7 +62,14 @@ class _Monitoring(monitoring.MonitoringPosterior):
         )
 
     def move(self, random, kind, *rest):
-        return super().move(random, self.kinds[kind], *rest)
+        def stubborn(sites, local, point, core):
+            """Where swaps are made alone, their choice of sites is nearly final."""
+            fitted = make_proposal(sites, local, point, core)
+            bias = 6.0 * (self.kinds[JUMP] == SWAP) * (core - 0.5)
+            return fitted._replace(log_odds=fitted.log_odds + bias)
+
+        with mock.patch.object(swap, "make_proposal", stubborn):
+            return super().move(random, self.kinds[kind], *rest)
 
     def correction(self, terms):
         return super().correction(_masked(terms, self.dropped))
@@ -103,30 +113,45 @@ def _mutant(posterior, without, only):
 
 
 @quick_jit
-def _chunk(state):
-    def sweep(state, _):
-        state = adapter.step(state, extended=True)
-        return state, state.z
+def _sweep(state):
+    return adapter.step(state, extended=True)
 
-    return jax.lax.scan(sweep, state, length=CHUNK)
+
+def _draws(state, sweeps):
+    """The last state, and draws as (chain, draw, ...)."""
+    draws = []
+    for _ in range(sweeps):
+        state = _sweep(state)
+        draws.append(state.z)
+    return state, jax.tree.map(lambda *each: np.stack(each, 1), *jax.device_get(draws))
+
+
+def _keys(seed):
+    return jax.random.split(jax.random.PRNGKey(seed), CHAINS)
 
 
 def run_chains(posterior, sweeps, without=None, only=None, seed=0, warmup=2 * CHUNK):
-    """Draws as (chain, draw, ...).
+    """Draws as (chain, draw, ...), from the chain's own start.
 
     With `only`, all moves warm the chain up, and then JUMP or SWAP is made in place of both, so
-    that neither can cover for the other. The monitoring proposals are also made lopsided, which an
-    exact chain does not mind: the fitted ones are so even that some terms nearly cancel. A swap
-    never changes the kind of event, so each chain then keeps the one that the warm-up gave it.
+    that neither can cover for the other.
     """
-    if only is not None and isinstance(posterior, monitoring.MonitoringPosterior):
-        posterior = _uneven(posterior)
-    first = _mutant(posterior, without, None)
-    state = adapter.start(jax.random.split(jax.random.PRNGKey(seed), CHAINS), first, warmup)
-    for _ in range(warmup // CHUNK):
-        state, _ = _chunk(state)
-    state, chunks = state._replace(posterior=_mutant(posterior, without, only)), []
-    for _ in range(sweeps // CHUNK):
-        state, draws = _chunk(state)
-        chunks.append(jax.device_get(draws))
-    return {name: np.concatenate([c[name] for c in chunks]).swapaxes(0, 1) for name in chunks[0]}
+    state = adapter.start(_keys(seed), _mutant(posterior, without, None), warmup)
+    state = _draws(state, warmup)[0]
+    return _draws(state._replace(posterior=_mutant(posterior, without, only)), sweeps)[1]
+
+
+def run_from(posterior, starts, sweeps, without=None, only=None):
+    """The monitoring chain from each of these positions. If they come from the posterior, an exact
+    move keeps them there, however badly it mixes.
+
+    The proposals are made lopsided, since the fitted ones are so even that some terms cancel.
+    """
+    mutant, found = _mutant(_uneven(posterior), without, only), []
+    state = adapter.start(_keys(0), mutant, 0)
+    for first in range(0, len(starts.kind), CHAINS):
+        own = jax.tree.map(itemgetter(slice(first, first + CHAINS)), starts)
+        point = state.chain.point._replace(position=own)
+        chain = state.chain._replace(point=point, given=np.ones(CHAINS, bool))
+        found.append(_draws(state._replace(chain=chain, rng_key=_keys(first)), sweeps)[1])
+    return jax.tree.map(lambda *each: np.concatenate(each), *found)

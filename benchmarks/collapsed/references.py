@@ -10,16 +10,17 @@ from scipy import stats
 from scipy.special import logit, logsumexp
 
 from benchmarks.collapsed import small_problem
-from benchmarks.collapsed.mutants import CHUNK, run_chains
+from benchmarks.collapsed.mutants import CHAINS, CHUNK, run_chains, run_from
 from benchmarks.collapsed.small_problem import PARTS
 from hsbl_jax import InputError
 from hsbl_jax.collapsed.density.events import draw_events
+from hsbl_jax.collapsed.density.joint import Position
 from hsbl_jax.collapsed.density.levels import Levels
 from hsbl_jax.collapsed.density.likelihood import Change, monitoring_model, whiten
 from hsbl_jax.core.compiling import quick_jit
 
 FALSE_ALARM = 1e-3  # the chance that a sound chain fails one check
-BATCH = 2500
+BATCH, STARTS = 2500, 20 * CHAINS
 SPURIOUS_SHARE = 0.1  # of the modes in the draws that are weighted
 
 
@@ -60,6 +61,7 @@ def _monitoring_statistics(prior, change, widespread, levels: np.ndarray) -> np.
     pooled = [
         widespread,
         widespread * on[..., :3].sum(-1),
+        widespread * ~on[..., :3].all(-1),
         on.sum(-1),
         on[..., 0] & on[..., 1],
         (levels**2).sum(-1),
@@ -70,7 +72,15 @@ def _monitoring_statistics(prior, change, widespread, levels: np.ndarray) -> np.
 
 
 def monitoring_chain(posterior, sweeps: int, **options) -> Estimate:
-    draws = run_chains(posterior, sweeps, **options)
+    return _of_draws(posterior, run_chains(posterior, sweeps, **options))
+
+
+def monitoring_moves(posterior, starts: Position, sweeps: int = 10, **options) -> Estimate:
+    """After a few sweeps from draws of the posterior."""
+    return _of_draws(posterior, run_from(posterior, starts, sweeps, **options))
+
+
+def _of_draws(posterior, draws) -> Estimate:
     damage = np.log1p(-draws["apparent_loss"])
     change = Change(draws["weather"], damage, None, draws["mode_shift"], draws["spurious"])
     prior = posterior.density.problem.levels
@@ -89,9 +99,12 @@ def _log_likelihood(density, change, uneven, levels):
     return jax.vmap(one)(change, uneven, levels)
 
 
-def weigh_the_prior(comparison, rounds: int = 40) -> Estimate:
+def weigh_the_prior(comparison, rounds: int = 40) -> tuple[Estimate, Position]:
     """Draws from the prior, weighted by the likelihood. This uses no proposal, no search, and not
-    the prior's density either, so it also holds that density to the way the prior is drawn."""
+    the prior's density either, so it also holds that density to the way the prior is drawn.
+
+    Also some of the draws, picked by their weights.
+    """
     assert len(comparison.rivals) == 1, "rival fits would need a sum of their own"
     rng, density, prior = np.random.default_rng(0), comparison.density, comparison.levels
     count = rounds * BATCH
@@ -110,8 +123,11 @@ def weigh_the_prior(comparison, rounds: int = 40) -> Estimate:
     weight = rounds * np.exp(log_weight - logsumexp(log_weight))[..., None]
     found = _monitoring_statistics(prior, change, kinds > 0, levels).reshape(rounds, BATCH, -1)
     mean = (weight * found).sum(1).mean(0)
+    picked = rng.choice(count, STARTS, p=weight.ravel() / rounds)
+    sites = np.array([comparison.events.kind(kinds[k]).change_of(values[k]) for k in picked])
+    starts = Position(0 * picked, kinds[picked], change.spurious[picked], sites, levels[picked])
     # Centring lets each round's error hold that of the normalising constant too.
-    return Estimate.of(mean + (weight * (found - mean)).sum(1))
+    return Estimate.of(mean + (weight * (found - mean)).sum(1)), starts
 
 
 def _calibration_statistics(posterior, log_stiffness: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """How the package compiles and runs its code, whatever the user's program has set."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache, wraps
 from typing import Any, TypeVar
 
@@ -58,9 +58,11 @@ def lenient() -> Iterator[None]:
 @contextmanager
 def own_settings() -> Iterator[None]:
     """Float64, and JAX's defaults for all else that a user may have set for their own program."""
+    # NumPyro's parallel chains start under pmap, whose mesh cannot be unset and does no harm.
+    mapped = jax.sharding.get_abstract_mesh().manual_axes
     with (
         jax.enable_x64(),
-        jax.set_mesh(None),
+        nullcontext() if mapped else jax.set_mesh(None),
         lenient(),
         jax.debug_nans(False),
         jax.debug_infs(False),

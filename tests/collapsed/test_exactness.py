@@ -37,26 +37,33 @@ def calibration():
 
 
 @pytest.fixture(scope="module")
-def against_sets():
+def monitoring():
     question = small_problem.open_question()
-    posterior, exact = (
-        monitoring_chain(question).posterior,
-        references.weigh_the_prior(question.comparison),
-    )
+    exact, starts = references.weigh_the_prior(question.comparison)
     # A widespread event, each site, and a spurious mode all have weight.
-    assert exact.mean[[0, *range(5, 13)]].min() > 0.02
-    return lambda **how: references.monitoring_chain(posterior, SWEEPS, **how).p_value(exact)
+    assert exact.mean[[0, *range(6, 14)]].min() > 0.02
+    return monitoring_chain(question).posterior, exact, starts
+
+
+@pytest.fixture
+def against_sets(monitoring):
+    posterior, exact, starts = monitoring
+    return lambda **how: references.monitoring_moves(posterior, starts, **how).p_value(exact)
 
 
 class TestMonitoring:
-    def test_chain_matches_the_weighted_prior(self, against_sets):
-        assert against_sets() > FALSE_ALARM
+    def test_chain_matches_the_weighted_prior(self, monitoring):
+        posterior, exact, _ = monitoring
+        assert references.monitoring_chain(posterior, SWEEPS).p_value(exact) > FALSE_ALARM
+        # A mode is so seldom set aside that only a long run shows this term.
+        mutant = references.monitoring_chain(posterior, SWEEPS, without="spurious_mode")
+        assert mutant.p_value(exact) < FALSE_ALARM
 
     @EACH_MOVE
     def test_each_move_is_exact_with_poor_proposals(self, against_sets, only):
         assert against_sets(only=only) > FALSE_ALARM
 
-    @pytest.mark.parametrize("term", mutants.MONITORING_TERMS)
+    @pytest.mark.parametrize("term", [x for x in mutants.MONITORING_TERMS if x != "spurious_mode"])
     def test_a_missing_term_is_caught(self, against_sets, term):
         assert against_sets(without=term, only=mutants.MOVE_OF_TERM.get(term)) < FALSE_ALARM
 

@@ -93,7 +93,7 @@ def test_the_default_kernel_agrees_with_assess(x64):
         chain_method="vectorized",
         num_samples=200,
     )
-    far = {"loss": 0.5 * np.eye(6)[0]}
+    far = {"loss": 0.5 * np.eye(6)[:4]}
     run.run(KEY, AFTER, extra_fields=("chain.log_density", "chain.failures"), init_params=far)
     row = arviz().summary(arviz().from_numpyro(run), round_to=6).loc["loss[2]"]
     assert float(row["mean"]) == pytest.approx(

@@ -11,6 +11,7 @@ from hsbl_jax.report.figure import render
 from hsbl_jax.report.plots import plot_loss, plot_modes, plot_pairs, plot_probability
 from hsbl_jax.report.timeline import plot_timeline, recent_surveys
 from hsbl_jax.structure.pairing import ModeFit
+from hsbl_jax.structure.survey import summarise
 from hsbl_jax.tracking.state import Record
 
 # A layout that collapses for want of room only warns.
@@ -31,7 +32,7 @@ def made_up_modes(modes, channels, names=None):
     shapes = np.sin(np.outer(hz, np.arange(1, channels + 1)) / 5)
     data = ModalData(hz, shapes if channels else None, range(channels), channels=names)
     shapes = data.shapes[0] if channels else shapes
-    return data, ModeFit(np.arange(modes) + 1, 1.01 * hz, np.ones(modes), shapes)
+    return summarise(data), ModeFit(np.arange(modes) + 1, 1.01 * hz, np.ones(modes), shapes)
 
 
 def made_up_history(surveys, count, dated=True):
@@ -104,4 +105,4 @@ def test_equal_figures_give_equal_bytes_in_any_script():
 
 def test_the_table_of_surveys():
     _, rows = recent_surveys(made_up_history(4, 3), NAMES)
-    assert [row[1] for row in rows] == ["-", "(set aside)", "deck", "deck"]
+    assert [row[2] for row in rows] == ["-", "(set aside)", "deck", "deck"]

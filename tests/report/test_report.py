@@ -91,4 +91,5 @@ def test_in_a_browser(page, tmp_path, monkeypatch):
         assert view["overflow"] <= 0
         assert view["images"] == [True] * 4
         assert view["requests"] == 0
-        assert view["finding"].startswith(f"Damage in {MARKUP} or 桥墩")
+        assert view["finding"].startswith("Verdict: damaged")
+        assert f"Damage in {MARKUP} or 桥墩" in view["finding"]

@@ -21,6 +21,7 @@ from hsbl_jax.report.scene import RAMP, Scene
 from hsbl_jax.report.vtk import write_vtk
 from hsbl_jax.structure.geometry import NODE_COUNTS, Element, Geometry
 from hsbl_jax.structure.pairing import compare_modes
+from hsbl_jax.structure.survey import summarise
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 MARKUP = '</script><img src=x onerror="alert(1)"> $x^$'
@@ -32,8 +33,8 @@ def made_up(model, damaged, rows=None):
     loss[..., model.names.index(damaged)] = 0.3
     if rows is not None:
         hz, shapes = model.modes(2)
-        data = ModalData(hz, -shapes @ rows.T, rows)
-        fit = data, compare_modes(model, data)
+        survey = summarise(ModalData(hz, -shapes @ rows.T, rows))
+        fit = survey, compare_modes(model, survey)
     settled = Convergence.independent(loss)
     return Assessment(
         "collapsed", model.names, [], True, {"loss": loss}, settled, baseline_fit=fit, model=model
@@ -90,8 +91,10 @@ def test_what_cannot_be_drawn_is_said(wall):
 
 
 def test_a_survey_with_no_shapes_still_has_its_picture():
-    result = made_up(los_alamos.model(), "storey 2")
-    page = assessment_page(result, 0.02, Source("", 0, {}), after=los_alamos.survey(7))
+    result = replace(
+        made_up(los_alamos.model(), "storey 2"), survey=summarise(los_alamos.survey(7))
+    )
+    page = assessment_page(result, 0.02, Source("", 0, {}))
     assert page.index('id="structure"') < page.index('id="losses"')
     assert "<option>Mode 3: 62.2 Hz, model 71.61 Hz</option>" in page
 
@@ -101,7 +104,7 @@ def test_vtk_holds_each_elements_figures(tmp_path, suffix):
     meshio = pytest.importorskip("meshio")
     model = benchmark_frame()
     result = made_up(model, "storey 2 -y", np.eye(120)[:12])
-    write_vtk(tmp_path / f"a{suffix}", result, 0.02, None)
+    write_vtk(tmp_path / f"a{suffix}", result, 0.02)
     mesh = meshio.read(tmp_path / f"a{suffix}")
     damaged = mesh.cell_data["probability"][0].ravel() > 0.9
     assert mesh.points[mesh.cells[0].data[damaged]].mean((0, 1)) == pytest.approx([0, -1.25, 1.35])
@@ -126,7 +129,7 @@ def test_every_kind_of_element_is_drawn_and_written(tmp_path):
     scene = Scene.of(result)
     assert (len(scene.faces), len(scene.members), len(scene.dots)) == (5 + 2 * (4 + 5 + 6), 4, 1)
     assert render(result.plot_structure(), "png")
-    write_vtk(tmp_path / "a.vtu", result, 0.02, None)
+    write_vtk(tmp_path / "a.vtu", result, 0.02)
     assert sum(map(len, meshio.read(tmp_path / "a.vtu").cells)) == len(elements)
 
 

@@ -23,8 +23,9 @@ def test_a_test_with_a_false_condition_counts_as_if_it_was_not_made(name, value)
     found, expected = summarise(data), summarise(without)
     np.testing.assert_allclose(found.hz, expected.hz)
     assert found.conditions == pytest.approx(expected.conditions)
-    slopes = [x.trend.standardise @ x.trend.frequency for x in (found, expected)]
-    np.testing.assert_allclose(*slopes, rtol=1e-5)
+    assert found.followed == expected.followed == (name,)
+    scatter = [x.frequency_noise.variance / x.frequency_count for x in (found, expected)]
+    np.testing.assert_allclose(*scatter, rtol=1e-5)
 
 
 @pytest.mark.parametrize("logged", [-9999, np.nan, 850, [12] + [6999] * 9])
