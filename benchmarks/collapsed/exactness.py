@@ -22,9 +22,7 @@ def mutations(trials: list) -> None:
         references.weigh_the_prior(question.comparison),
         references.calibration_nuts(calibration),
     )
-    print(
-        f"| Term left out | From the weighted prior | From its own start | NUTS | Ranks of {len(trials)} truths |"
-    )
+    print(f"| Term left out | Short runs | Whole chain | NUTS | Ranks of {len(trials)} truths |")
     print("| --- | ---: | ---: | ---: | ---: |")
     for term in (None, *mutants.MONITORING_TERMS):
         how = {"without": term, "only": mutants.MOVE_OF_TERM.get(term, JUMP)}
