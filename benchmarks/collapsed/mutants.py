@@ -24,6 +24,7 @@ MOVE_OF_TERM = {
     "jump_mixture": JUMP,
     "local_proposal": SWAP,
     "swap_choice": SWAP,
+    "site_step": SWAP,
     "level_proposal": JUMP,
 }
 # Terms of the density, each left out by a change of its arrays.
@@ -54,8 +55,8 @@ class _Monitoring(monitoring.MonitoringPosterior):
     dropped: dict[str, jax.Array]
     kinds: jax.Array  # the move that is made in place of each
 
-    def evaluate(self, position):
-        point = super().evaluate(position)
+    def evaluate(self, linear, position):
+        point = super().evaluate(linear, position)
         prior = self.density.events.kind(position.kind).log_prior(position.change)
         return point._replace(
             log_density=point.log_density - jnp.where(self.dropped["prior"], prior, 0)

@@ -49,15 +49,18 @@ class Density(NamedTuple):
         values, slopes = self.events.kind(position.kind).log_ratio(position.change)
         return self.split(values, position.spurious), slopes
 
-    def likelihood(self, position: Position) -> tuple[LinearModel, Whitened]:
+    def linear(self, position: Position) -> LinearModel:
+        """The costly part, which holds for any levels. Its design has a column for each site."""
         change, slopes = self.physical(position)
         linear = monitoring_model(
             self.problem, self.anchor(position.anchor), change, position.kind == SPARSE
         )
+        return linear._replace(design=jnp.pad(linear.design, ((0, 0), (0, FIELD))) * slopes)
+
+    def likelihood(self, linear: LinearModel, position: Position) -> Whitened:
         white = whiten(linear, linear.covariance(position.levels))
-        return linear, white._replace(
-            log_likelihood=white.log_likelihood + self.log_spurious @ position.spurious,
-            design=jnp.pad(white.design, ((0, 0), (0, FIELD))) * slopes,
+        return white._replace(
+            log_likelihood=white.log_likelihood + self.log_spurious @ position.spurious
         )
 
     def log_prior(self, position: Position) -> Float[AnyArray, ""]:

@@ -48,9 +48,10 @@ def propose_levels(
     Each direction of a normal fit of the levels may take a step. Half of the moves leave that
     normal invariant; the others are a random walk, which also finds its way back from a far tail.
     """
-    moving = random.level_uniform[:, 0] < 0.3 + 0.7 * random.level_uniform[0, 1]
+    moving = random.level_uniform[:, 0] < 0.15 + 0.6 * random.level_uniform[0, 1] ** 2
     walking = random.choices[7] < 0.4
     old = solve_triangular(factor, levels - centre, lower=True)
     redrawn = 0.2 * old + jnp.sqrt(0.96) * random.level_noise
-    new = jnp.where(moving, jnp.where(walking, old + 0.9 * random.level_noise, redrawn), old)
+    walked = old + (0.7 + 2 * random.level_uniform[1, 1] ** 2) * random.level_noise
+    new = jnp.where(moving, jnp.where(walking, walked, redrawn), old)
     return centre + factor @ new, jnp.where(walking, 0, new @ new - old @ old) / 2

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from hsbl_jax.collapsed.density.events import SPARSE
 from hsbl_jax.collapsed.density.joint import Density, Position, flags_of, true_size
 from hsbl_jax.collapsed.density.levels import Levels
+from hsbl_jax.collapsed.density.likelihood import LinearModel
 from hsbl_jax.collapsed.density.modes import cholesky
 from hsbl_jax.collapsed.moves.jump import Jumps
 from hsbl_jax.collapsed.moves.level_proposal import propose_levels
@@ -22,20 +23,14 @@ from hsbl_jax.collapsed.moves.site_proposal import (
     quadratic,
 )
 from hsbl_jax.collapsed.moves.swap import Swap, log_leaving, swap
+from hsbl_jax.collapsed.moves.walk import LEVELS, Walks, walk, which_walk
 from hsbl_jax.core.interface import Clock, Start
 
 JUMP, SWAP, WALK = MOVES = range(3)
 GOOD_ACCEPTANCE = 0.5  # of jumps in the warm-up, above which they do most of the work
 LIGHT_PERIOD = 8  # sweeps, of which one then makes another move
+LEVEL_STEPS = 12  # of one walk. They share an eigen-solve, so together they cost about one more
 SETTLING, HOPELESS = 20, 15.0  # in so many sweeps of the warm-up, a gain this large is always taken
-
-
-class Walks(NamedTuple):
-    """What shapes the random walks."""
-
-    size_factor: Float[Array, "kind site site"]  # of the sizes' covariance in each kind's best fit
-    level_centre: Float[Array, " level"]
-    level_factor: Float[Array, "level level"]
 
 
 class Point(NamedTuple):
@@ -55,6 +50,7 @@ class Hastings(NamedTuple):
     jump_mixture: Float[Array, ""] | float = 0.0
     local_proposal: Float[Array, ""] | float = 0.0
     swap_choice: Float[Array, ""] | float = 0.0
+    site_step: Float[Array, ""] | float = 0.0
     level_proposal: Float[Array, ""] | float = 0.0
 
 
@@ -84,8 +80,8 @@ class MonitoringPosterior(eqx.Module):
     # and their acceptance need not show that.
     determined: Bool[Array, ""]
 
-    def evaluate(self, position: Position) -> Point:
-        white = self.density.likelihood(position)[1]
+    def evaluate(self, linear: LinearModel, position: Position) -> Point:
+        white = self.density.likelihood(linear, position)
         return Point(
             position,
             white.log_likelihood + self.density.log_prior(position),
@@ -119,14 +115,15 @@ class MonitoringPosterior(eqx.Module):
 
     def step(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
         here = chain.point.position
-        random = draw_randomness(rng_key, len(MOVES), len(here.levels), len(here.change))
+        random = draw_randomness(
+            rng_key, len(MOVES) + LEVEL_STEPS, len(here.levels), len(here.change)
+        )
         due = self.due(chain, clock)
 
         def make(turn: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
             kind = (jnp.tri(len(MOVES)) @ due <= turn).sum()
-            own = jax.tree.map(lambda numbers: numbers[kind], random)
             point, accepted = self.move(
-                own, kind, carry[0], chain.given, clock.warming_up & (clock.sweeps < SETTLING)
+                random, kind, carry[0], chain.given, clock.warming_up & (clock.sweeps < SETTLING)
             )
             return point, jnp.where(jnp.array(MOVES) == kind, accepted, carry[1])
 
@@ -177,7 +174,7 @@ class MonitoringPosterior(eqx.Module):
 
     def move(
         self,
-        random: Randomness,
+        rows: Randomness,
         kind: Int[Array, ""],
         point: Point,
         given: Bool[Array, ""],
@@ -189,6 +186,7 @@ class MonitoringPosterior(eqx.Module):
         SWAP draws the sites from the linearisation here, with one swapped for another.
         WALK takes a random step, which works where no linearisation does.
         """
+        random = jax.tree.map(lambda numbers: numbers[kind], rows)
         choices, here = random.choices, point.position
         sites, started = self.density.events.kind(here.kind), jnp.isfinite(point.log_density)
         # Some proposals are wide, so that a chain far out in a tail can come back.
@@ -203,12 +201,13 @@ class MonitoringPosterior(eqx.Module):
             forth = swap(sites, point.local, here.change, leaving, jnp.array(-1), choices[4])
             return here, forth._replace(proposal=forth.proposal.widened(width))
 
-        def walk() -> tuple[Position, Swap]:
-            there, ratio = self.walk(random, here)
+        def walked() -> tuple[Position, Swap]:
             blank = SiteProposal(here.change, point.local.precision, *[here.change] * 3)
+            listed = self.density.problem.survey.used[:, 0]
+            there, ratio = walk(random, self.walks, sites, here, listed)
             return there, Swap(here.kind, here.kind, ratio, blank)
 
-        there, forth = jax.lax.switch(kind, [jump, swapped, walk])
+        there, forth = jax.lax.switch(kind, [jump, swapped, walked])
         change = jax.lax.cond(
             kind == WALK,
             lambda: there.change,
@@ -219,7 +218,10 @@ class MonitoringPosterior(eqx.Module):
         there = jax.tree.map(
             lambda *x: jnp.where(given & ~started, *x), here, there._replace(change=change)
         )
-        new = self.evaluate(there)
+        linear = self.density.linear(there)
+        of_levels = started & (kind == WALK) & (which_walk(random) == LEVELS)
+        levels = self.walk_levels(rows, linear, there, point, LEVEL_STEPS * of_levels)
+        new = self.evaluate(linear, there._replace(levels=levels))
 
         def of_swap() -> Hastings:
             back = swap(sites, new.local, change, forth.entering, forth.leaving, choices[4])
@@ -237,32 +239,33 @@ class MonitoringPosterior(eqx.Module):
             [
                 lambda: Hastings(jump_mixture=point.log_jump - new.log_jump),
                 of_swap,
-                lambda: Hastings(level_proposal=forth.log_chance),
+                lambda: Hastings(site_step=forth.log_chance),
             ],
         )
         ratio = jnp.where(started, self.correction(terms), 0) + new.log_density - point.log_density
         # A start far from every fit looks precious to a jump, which would never leave it.
-        hopeless = (
-            settling & (new.log_likelihood > point.log_likelihood + HOPELESS) & (ratio > -jnp.inf)
-        )
-        return accept(choices[6], jnp.where(hopeless, 0, ratio), new, point)
+        hopeless = settling & (new.log_likelihood > point.log_likelihood + HOPELESS)
+        # The steps of the levels have each had their own test.
+        sure = (hopeless | of_levels) & (ratio > -jnp.inf)
+        return accept(choices[6], jnp.where(sure, 0, ratio), new, point)
 
-    def walk(self, random: Randomness, here: Position) -> tuple[Position, Float[Array, ""]]:
-        """A step of the sizes or of the levels, or now and then one mode set aside or taken back.
-        Also log q(back) / q(forth)."""
-        choices, active = random.choices, here.change != 0
-        sizes, modes = choices[3] < 0.35, choices[3] > 0.95
-        stride = (0.5 + 2.5 * choices[2]) / jnp.sqrt(active.sum())
-        step = stride * active * (self.walks.size_factor[here.kind] @ random.normal)
-        levels, ratio = propose_levels(random, here.levels, *self.walks[1:])
-        listed = self.density.problem.survey.used[:, 0]
-        flipped = jnp.arange(len(listed)) == choose(choices[4], jnp.log(listed))
-        there = here._replace(
-            spurious=here.spurious ^ (flipped & modes),
-            change=here.change + sizes * step,
-            levels=jnp.where(sizes | modes, here.levels, levels),
-        )
-        return there, jnp.where(sizes | modes, 0, ratio)
+    def walk_levels(
+        self, rows: Randomness, linear: LinearModel, there: Position, point: Point, steps: Array
+    ) -> Float[Array, " level"]:
+        """Metropolis steps of the levels alone. If there are any, `point` lies `there`."""
+        prior = self.density.problem.levels
+        bare = linear._replace(design=linear.design[:, :0], as_built=linear.as_built[:, :0])
+
+        def step(index: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+            random = jax.tree.map(lambda numbers: numbers[len(MOVES) + index], rows)
+            levels, back = propose_levels(random, old[0], *self.walks[1:])
+            white = self.density.likelihood(bare, there._replace(levels=levels))
+            value = white.log_likelihood + prior.log_density(levels)
+            ratio = value - old[1] + self.correction(Hastings(level_proposal=back))
+            return accept(random.choices[6], ratio, (levels, value), old)[0]
+
+        first = there.levels, point.log_likelihood + prior.log_density(there.levels)
+        return jax.lax.fori_loop(0, steps, step, first)[0]
 
     def correction(self, terms: Hastings) -> Float[Array, ""]:
         """What the proposal adds to the log of the acceptance ratio."""

@@ -56,7 +56,8 @@ Task = Generator[Ask, Probe, Result]  # asks, and is sent the answers with a lea
 
 
 def _probe_one(density: Density, position: Position, level_steps: Array) -> Probe:
-    linear, white = density.likelihood(position)
+    linear = density.linear(position)
+    white = density.likelihood(linear, position)
     sites, change, levels = density.events.kind(position.kind), position.change, position.levels
     local = quadratic(white.design, white.residual, change)
     proposal = make_proposal(sites, local, change, change != 0)

@@ -10,7 +10,8 @@ from hsbl_jax.collapsed.comparison import Comparison
 from hsbl_jax.collapsed.density.events import KINDS
 from hsbl_jax.collapsed.moves.jump import Jumps
 from hsbl_jax.collapsed.moves.level_proposal import BINS
-from hsbl_jax.collapsed.moves.monitoring import MonitoringPosterior, Walks
+from hsbl_jax.collapsed.moves.monitoring import MonitoringPosterior
+from hsbl_jax.collapsed.moves.walk import Walks
 from hsbl_jax.collapsed.search.baseline_fit import level_factor
 from hsbl_jax.collapsed.search.fits import Explanation
 from hsbl_jax.collapsed.search.probe import run_together
