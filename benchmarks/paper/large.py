@@ -12,16 +12,18 @@ import time
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import hsbl_jax as hsbl
 from benchmarks.assessment.families import REFERENCE_TRIALS, Trial, reference_trial
 from benchmarks.kernels.scale import membrane
+from benchmarks.paper.chains import NAMES
 from hsbl_jax.examples import simulate_survey
 from hsbl_jax.files import from_calculix, from_opensees
 
-METHODS = ("gaussian", "student-t", "laplace")
+LENGTHS: dict[str, Any] = {"num_warmup": 200, "num_samples": 300, "max_samples": 1200}
 MODELS = REFERENCE_TRIALS.parent / "models"
 LOSS, SCATTER = 0.3, 0.05
 Sensed = tuple[hsbl.StructuralModel, np.ndarray]
@@ -89,16 +91,18 @@ def main(names: list[str]) -> None:
             continue
         trials = list(make())
         truth = np.array([trial.loss for trial in trials])
-        for method in METHODS:
+        for method, label in NAMES.items():
             began = time.process_time()
-            results = [hsbl.assess(*trial[:3], method) for trial in trials]
+            results = [hsbl.assess(*trial[:3], method, **LENGTHS) for trial in trials]
             seconds = (time.process_time() - began) / len(trials)
             error = abs(np.array([np.median(each.loss, (0, 1)) for each in results]) - truth)
             flagged = np.array([each.damage_probability() > 0.9 for each in results])
             counts = flagged[truth > 0], flagged[truth == 0], [x.converged for x in results]
             shares = " | ".join(f"{np.sum(each)} of {len(each)}" for each in counts)
-            case = f"{name} | {trials[0].model.dofs:,} | {method}"
+            case = f"{name} | {trials[0].model.dofs:,} | {label}"
             print(f"| {case} | {error.max():.3f} | {shares} | {seconds:.0f} |", flush=True)
+            for warning in (x for each in results if not each.converged for x in each.warnings):
+                print(warning, file=sys.stderr)
 
 
 if __name__ == "__main__":
