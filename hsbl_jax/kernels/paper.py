@@ -1,7 +1,7 @@
 """The three methods of Huang, Beck and Li as NumPyro kernels."""
 
 from numbers import Integral, Real
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from hsbl_jax import limits
 from hsbl_jax.core.interface import Prepared
@@ -59,8 +59,8 @@ class _PaperKernel(GibbsKernel):
         )
 
     def ready(self, survey: Paired, before: Paired | None) -> Prepared:
-        draws = self.baseline and self.baseline.stiffness  # type: ignore[attr-defined]
-        baseline = before and Calibration(before.survey, draws)
+        calibrated: Any = self.baseline  # only these methods read its draws
+        baseline = None if before is None else Calibration(before.survey, calibrated.stiffness)
         return prepare(
             self.algorithm, self.structure, survey.survey, baseline, self.ties, self.options
         )
