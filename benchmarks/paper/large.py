@@ -17,14 +17,15 @@ from typing import Any
 import numpy as np
 
 import hsbl_jax as hsbl
-from benchmarks.assessment.families import REFERENCE_TRIALS, Trial, reference_trial
+from benchmarks.assessment.families import Trial, reference_trial
 from benchmarks.kernels.scale import membrane
 from benchmarks.paper.chains import NAMES
+from benchmarks.trials import REFERENCE, present
 from hsbl_jax.examples import simulate_survey
 from hsbl_jax.files import from_calculix, from_opensees
 
 LENGTHS: dict[str, Any] = {"num_warmup": 200, "num_samples": 300, "max_samples": 1200}
-MODELS = REFERENCE_TRIALS.parent / "models"
+MODELS = REFERENCE / "models"
 LOSS, SCATTER = 0.3, 0.05
 Sensed = tuple[hsbl.StructuralModel, np.ndarray]
 
@@ -71,7 +72,7 @@ def deck() -> Iterator[Trial]:
 
 # Each case, and whether this machine has what it needs.
 CASES: dict[str, tuple[Callable[[], Iterator[Trial]], object]] = {
-    "girders": (girders, REFERENCE_TRIALS.is_dir()),
+    "girders": (girders, present()),
     "sheet": (sheet, True),
     "building": (building, MODELS.is_dir() and find_spec("openseespy")),
     "deck": (deck, MODELS.is_dir() and shutil.which("ccx")),
