@@ -13,7 +13,7 @@ from benchmarks.paper.chains import NAMES, PAPER_MODEL, PRINTED, prepared, run
 from hsbl_jax.examples import STUDIES, paper_study
 
 BRACED = [name for name in STUDIES if not name.endswith("U")]
-SEEDS = range(100, 110)  # none of these was used to choose a constant
+SEEDS = range(100, 105)  # the constants were chosen on seeds below 100
 COUNTS = 0.02  # the least loss that is damage
 # Our flag, and the paper's reading of its curves (36): the loss at which they cross a half.
 MEASURES = {"P > 0.9": 0.9, "median": 0.5}

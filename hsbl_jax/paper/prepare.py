@@ -28,7 +28,7 @@ from hsbl_jax.structure.survey import Survey
 
 Algorithm = Literal["gaussian", "student-t", "laplace"]
 ERROR_FLOOR = 1e-3
-CHANGE_FLOOR = 0.01
+CHANGE_FLOOR = 0.002  # a higher one mixes faster, but lets the medians of intact parts stray
 AS_BUILT_SPREAD = 1.0  # of log θ: so wide that it only keeps θ above 0 and below infinity
 LEAST_STIFFNESS = 0.02  # a θ_u below this is a fit that failed
 FRESH_PASSES = 5  # of the loop over α where it starts afresh. The others go on from the last sweep
