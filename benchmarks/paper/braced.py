@@ -34,7 +34,7 @@ ROWS = [
     Row("paper's model, no ties", "student-t", PAPER_MODEL, tied=False),
     Row("paper's model, no model error", "student-t", PAPER_MODEL, data_from="model"),
     Row("all but the carried error", "student-t", {"carry_error": False}),
-    *(Row("default", algorithm, {}) for algorithm in NAMES),
+    *(Row("usual", algorithm, {}) for algorithm in NAMES),
 ]
 
 
