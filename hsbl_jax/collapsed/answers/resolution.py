@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from hsbl_jax.collapsed.comparison import Comparison
 from hsbl_jax.collapsed.density.events import SPARSE
-from hsbl_jax.collapsed.density.levels import LEVEL
+from hsbl_jax.collapsed.density.levels import DRIFTS
 from hsbl_jax.collapsed.density.sites import Sites, bounded_pull, conditionals
 from hsbl_jax.collapsed.moves.site_proposal import Quadratic
 from hsbl_jax.collapsed.search.linear_sets import gains, joined, weather_alone
@@ -20,7 +20,7 @@ RIVALS = 5  # the sites most like a substructure, which compete to explain its l
 LARGEST, LARGEST_OF_ALIKE = 0.9, 0.35  # losses beyond which the linear model says nothing
 ALIKE = 0.95  # correlation of two substructures' effects on the modes
 SEEN = 3.0  # standard deviations by which a loss must move the survey to be noticed at all
-DRIFTS, SOME_DRIFT = [LEVEL.gain_drift, LEVEL.shape_drift], 1 / 3  # of their unusual size
+SOME_DRIFT = 1 / 3  # of the unusual size
 
 
 class Resolution(NamedTuple):

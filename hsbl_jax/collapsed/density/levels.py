@@ -49,6 +49,7 @@ UNUSUAL = {
     LEVEL.partial_damage: (0.9, 0.6, 0.4),  # a crack or a member, and not the whole part
     LEVEL.shape_drift: (0.015, 0.8, 0.2),  # work on the structure, or another identification
 }
+DRIFTS = [LEVEL.gain_drift, LEVEL.shape_drift]
 
 
 class LevelPrior(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from hsbl_jax.collapsed.comparison import Comparison
 from hsbl_jax.collapsed.density.events import KINDS, SPARSE
 from hsbl_jax.collapsed.density.joint import Position
-from hsbl_jax.collapsed.density.levels import LEVEL, Levels
+from hsbl_jax.collapsed.density.levels import DRIFTS, LEVEL, Levels
 from hsbl_jax.collapsed.moves.site_proposal import Quadratic
 from hsbl_jax.collapsed.search.fits import Explanation, fit, free_sites, is_needed, towards
 from hsbl_jax.collapsed.search.linear_sets import (
@@ -28,10 +28,19 @@ POLISHED, WORTH_POLISH = 5, 5.0  # at most so many fits, within this log evidenc
 # In prior standard deviations. The errors of one survey would swallow any change if let grow.
 USUAL_EXCESS = Levels(np.inf, 0.5, np.inf, 0.7, np.inf, 1.0, 1.0, 2.0, np.inf, 0.7)
 UNEVEN = np.log(0.4)  # where a fit's partial_damage starts, between its two cases
+DRIFTED = np.log(0.005)  # between the two cases of a drift
+
+
+def _drifts(position: Position) -> bytes:
+    return (position.levels[DRIFTS] > DRIFTED).tobytes()
 
 
 def _key(position: Position, free: np.ndarray) -> tuple[Any, ...]:
     return int(position.anchor), int(position.kind), position.spurious.tobytes(), free.tobytes()
+
+
+def _behind(found: Explanation) -> float:
+    return -found.log_evidence
 
 
 def usual_levels(comparison: Comparison, levels: np.ndarray) -> np.ndarray:
@@ -46,6 +55,7 @@ class _Search:
     def __init__(self, comparison: Comparison):
         self.comparison, self.kinds = comparison, [comparison.events.kind(k) for k in range(KINDS)]
         self.found: dict[tuple[Any, ...], Explanation] = {}
+        self.twins: dict[tuple[Any, ...], Explanation] = {}
         self.visited: set[tuple[Any, ...]] = set()
         self.best = -np.inf
 
@@ -55,6 +65,7 @@ class _Search:
         if self.found and self.is_strained(self.ranked()[0]):
             self.try_harder()
             self.expand()
+        self.cross()
         ranked = self.ranked()
         ranked = [each for each in ranked if each.needed or each is ranked[0]]
         close = [
@@ -63,13 +74,13 @@ class _Search:
         ranked[: len(close)] = self.together(
             [polish(self.kinds[e.position.kind], e) for e in close]
         )
-        return sorted(ranked, key=lambda found: -found.log_evidence)
+        return sorted(ranked, key=_behind)
 
     def together(self, tasks: Sequence[Task]) -> list[Any]:
         return run_together(self.comparison.density, tasks)
 
     def ranked(self) -> list[Explanation]:
-        return sorted(self.found.values(), key=lambda found: -found.log_evidence)
+        return sorted([*self.found.values(), *self.twins.values()], key=_behind)
 
     def intact(self) -> list[Position]:
         """No damage under each anchor: with every mode, and without those new to this survey."""
@@ -223,6 +234,22 @@ class _Search:
         starts = self.together([heavy(), without_worst()][not len(parts) :])
         self.fit_all([start, *(each for some in starts for each in some)])
 
+    def cross(self) -> None:
+        """Where the best explanations differ in their drifts, try each with the others'."""
+        best = [
+            e.position for e in self.ranked()[:POLISHED] if e.log_evidence > self.best - NEGLIGIBLE
+        ]
+        cases = {_drifts(position): position.levels for position in best[::-1]}
+        of_survey = np.isin(LEVEL, [LEVEL.survey_error, *DRIFTS])
+        self.fit_all(
+            [
+                position._replace(levels=np.where(of_survey, levels, position.levels))
+                for position in best
+                for case, levels in cases.items()
+                if case != _drifts(position)
+            ]
+        )
+
     def bar(self, log_evidence: float) -> float:
         """The evidence that a fit must hope for to be worth going on with, given one more."""
         self.best = max(self.best, log_evidence)
@@ -233,8 +260,14 @@ class _Search:
             None, self.together([fit(self.kinds[s.kind], s, self.bar) for s in starts])
         ):
             key = _key(found.position, found.free)
-            if key not in self.found or found.log_evidence > self.found[key].log_evidence:
-                self.found[key] = found
+            best, *other = sorted(filter(None, (self.found.get(key), found)), key=_behind)
+            self.found[key] = best
+            # The same sites under another drift are another peak, which no walk reaches.
+            self.twins |= {
+                (key, _drifts(each.position)): each
+                for each in other
+                if _drifts(each.position) != _drifts(best.position)
+            }
 
 
 def search(comparison: Comparison, hints: Sequence[Position] = ()) -> list[Explanation]:
