@@ -95,7 +95,8 @@ def assess(
     require_type(after, ModalData, "after")
     # Few data leave a broad, lopsided posterior that needs long chains, but their sweeps are cheap.
     few = method == DEFAULT and after.frequencies_hz.shape[1] * max(len(after.channels), 1) <= 40
-    plan = make_plan(chosen.monitoring, seed, **lengths, extension=32 if few else 8)
+    extension = 32 if few else 16 if method == DEFAULT else 8
+    plan = make_plan(chosen.monitoring, seed, **lengths, extension=extension)
     baseline = None if before is None else as_baseline(before, tied)
     if priors is None and baseline is not None and "priors" in chosen.options:
         priors = baseline.priors

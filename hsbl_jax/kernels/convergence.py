@@ -48,7 +48,12 @@ class Convergence(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return self.worst_r_hat <= LARGEST_R_HAT and self.worst_error <= LARGEST_PROBABILITY_ERROR
+        return self.within(1)
+
+    def within(self, longer: float) -> bool:
+        """Whether chains so many times as long can be expected to converge."""
+        r_hat, error = 1 + (self.worst_r_hat - 1) / longer, self.worst_error / longer**0.5
+        return r_hat <= LARGEST_R_HAT and error <= LARGEST_PROBABILITY_ERROR
 
     def describe(self) -> str:
         draws = self.effective_draws.min()

@@ -16,6 +16,7 @@ from hsbl_jax.kernels.chains import Chains
 from hsbl_jax.kernels.convergence import STUCK, Convergence
 
 CHAIN_METHODS = {None: None, "parallel": False, "vectorized": True}
+PATIENCE = 8  # times the usual draws
 
 
 class Plan(NamedTuple):
@@ -25,6 +26,7 @@ class Plan(NamedTuple):
     num_chains: int
     num_warmup: int
     num_samples: int
+    patience: int  # beyond this many draws, chains go on only if they may yet converge
     max_samples: int
     progress: bool
     vectorized: bool | None
@@ -39,7 +41,7 @@ def make_plan(
     max_samples: int | None = None,
     progress: bool | None = None,
     chain_method: str | None = None,
-    extension: int = 8,
+    extension: int = PATIENCE,
 ) -> Plan:
     """Fill what the user left out from the method's `usual` warm-up and draws.
 
@@ -55,6 +57,7 @@ def make_plan(
     if not isinstance(chain_method, str | None) or chain_method not in CHAIN_METHODS:
         raise InputError(f'chain_method is {chain_method!r}. Give "parallel" or "vectorized".')
     samples = whole("num_samples", num_samples, 4, usual[1])
+    most = whole("max_samples", max_samples, samples, extension * samples)
     chains = whole("num_chains", num_chains, 1)
     limits.refuse_above(limits.CHAINS, chains, "chains", "Run fewer, for longer.")
     return Plan(
@@ -62,7 +65,8 @@ def make_plan(
         chains,
         whole("num_warmup", num_warmup, 0, usual[0]),
         samples,
-        whole("max_samples", max_samples, samples, extension * samples),
+        most if max_samples else PATIENCE * samples,
+        most,
         bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress,
         CHAIN_METHODS[chain_method],
     )
@@ -92,6 +96,7 @@ def sample(
             convergence = judge(draws)
             if chains.failed():
                 return draws, convergence._replace(other_r_hat=STUCK)
-            if convergence.converged or wanted >= plan.max_samples:
+            hopeless = wanted >= plan.patience and not convergence.within(plan.max_samples / wanted)
+            if convergence.converged or wanted >= plan.max_samples or hopeless:
                 return draws, convergence
             wanted = min(2 * wanted, plan.max_samples)

@@ -30,7 +30,8 @@ JUMP, SWAP, WALK = MOVES = range(3)
 GOOD_ACCEPTANCE = 0.5  # of jumps in the warm-up, above which they do most of the work
 LIGHT_PERIOD = 8  # sweeps, of which one then makes another move
 LEVEL_STEPS = 12  # of one walk. They share an eigen-solve, so together they cost about one more
-SETTLING, HOPELESS = 20, 15.0  # in so many sweeps of the warm-up, a gain this large is always taken
+# In the warm-up a jump is taken for this gain in log likelihood, despite a log ratio this low.
+HOPELESS, STUCK = 15.0, 3.0
 
 
 class Point(NamedTuple):
@@ -122,9 +123,7 @@ class MonitoringPosterior(eqx.Module):
 
         def make(turn: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
             kind = (jnp.tri(len(MOVES)) @ due <= turn).sum()
-            point, accepted = self.move(
-                random, kind, carry[0], chain.given, clock.warming_up & (clock.sweeps < SETTLING)
-            )
+            point, accepted = self.move(random, kind, carry[0], chain.given, clock.warming_up)
             return point, jnp.where(jnp.array(MOVES) == kind, accepted, carry[1])
 
         point, accepted = jax.lax.fori_loop(0, due.sum(), make, (chain.point, chain.accepted))
@@ -178,7 +177,7 @@ class MonitoringPosterior(eqx.Module):
         kind: Int[Array, ""],
         point: Point,
         given: Bool[Array, ""],
-        settling: Bool[Array, ""],
+        warming_up: Bool[Array, ""],
     ) -> tuple[Point, Array]:
         """One Metropolis step. The three kinds share this code, so that it compiles once.
 
@@ -243,11 +242,13 @@ class MonitoringPosterior(eqx.Module):
             ],
         )
         ratio = jnp.where(started, self.correction(terms), 0) + new.log_density - point.log_density
-        # A start far from every fit looks precious to a jump, which would never leave it.
-        hopeless = settling & (new.log_likelihood > point.log_likelihood + HOPELESS)
-        # The steps of the levels have each had their own test.
-        sure = (hopeless | of_levels) & (ratio > -jnp.inf)
-        return accept(choices[6], jnp.where(sure, 0, ratio), new, point)
+        ratio = jnp.where(of_levels & (ratio > -jnp.inf), 0, ratio)  # each step had its own test
+        # A poor state far from every fit looks precious to a jump, which would never leave it.
+        better = (there.kind == here.kind) & (new.log_density > point.log_density)
+        better |= new.log_likelihood > point.log_likelihood + HOPELESS
+        rescued = warming_up & (kind == JUMP) & better & (ratio < -STUCK) & (ratio > -jnp.inf)
+        point, accepted = accept(choices[6], jnp.where(rescued, 0, ratio), new, point)
+        return point, accepted & ~rescued
 
     def walk_levels(
         self, rows: Randomness, linear: LinearModel, there: Position, point: Point, steps: Array

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from hsbl_jax.collapsed.comparison import Comparison
-from hsbl_jax.collapsed.density.events import KINDS
+from hsbl_jax.collapsed.density.events import KINDS, SPARSE
 from hsbl_jax.collapsed.moves.jump import Jumps
 from hsbl_jax.collapsed.moves.level_proposal import BINS
 from hsbl_jax.collapsed.moves.monitoring import MonitoringPosterior
@@ -24,11 +24,17 @@ WIDE_SHARE = 0.1
 WIDE_VARIANCE, WIDE_LEVELS = 3.0, 1.4  # factors on the sites' variance and the levels' width
 SPARE_NUMBERS = 6  # that a survey must hold beyond the sites of the best explanation
 EAGERNESS = 0.6  # on the log odds that a site changed, so that rare changes are not too rare
+KEPT_ON = 5.0  # the least log odds that a jump keeps a site of its explanation
 
 
 def _jump_to(found: Explanation, profile: Profile) -> Jumps:
     """One row of the mixture, with the log evidence for its weight."""
-    sites = found.at.proposal._replace(log_odds=found.at.proposal.log_odds + EAGERNESS)
+    # Damage widens the errors, so the linearisation at a fit underrates the need for its own sites.
+    # The explanations that lack them have their own rows.
+    own = (found.position.change != 0) & (found.position.kind == SPARSE)
+    log_odds = found.at.log_choice - np.log1p(1e-12 - np.exp(found.at.log_choice))
+    bonus = np.where(own, np.maximum(KEPT_ON - log_odds, 0), EAGERNESS)
+    sites = found.at.proposal._replace(log_odds=found.at.proposal.log_odds + bonus)
     return Jumps._make(
         (found.log_evidence, *found.position[:3], profile.levels, sites, profile.tilt)
     )
@@ -48,7 +54,8 @@ def _widened(row: Jumps) -> Jumps:
     tilt: Any = np.array(row.tilt)
     tilt[0, :, 1] += np.log(WIDE_VARIANCE)
     levels = row.levels._replace(log_share=even, width=WIDE_LEVELS * row.levels.width)
-    return row._replace(levels=levels, tilt=tilt)
+    sites = row.sites._replace(log_odds=row.sites.log_odds + EAGERNESS)
+    return row._replace(levels=levels, sites=sites, tilt=tilt)
 
 
 def _jumps(comparison: Comparison, found: list[Explanation]) -> Jumps:
