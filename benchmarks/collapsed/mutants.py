@@ -18,13 +18,13 @@ from hsbl_jax.core.compiling import quick_jit
 from hsbl_jax.kernels import adapter
 
 CHAINS, CHUNK = 32, 25
-# The move that best exposes each term. The walk is made beside either.
+# The move that best exposes each term. The walk is made beside the other two.
 MOVE_OF_TERM = {
     "prior": JUMP,
     "jump_mixture": JUMP,
     "local_proposal": SWAP,
     "swap_choice": SWAP,
-    "site_step": SWAP,
+    "site_step": WALK,
     "level_proposal": JUMP,
 }
 # Terms of the density, each left out by a change of its arrays.
@@ -53,7 +53,11 @@ def _masked(terms, dropped):
 
 class _Monitoring(monitoring.MonitoringPosterior):
     dropped: dict[str, jax.Array]
-    kinds: jax.Array  # the move that is made in place of each
+    kinds: jax.Array  # the move that stands for each
+
+    def due(self, chain, clock):
+        """No move is made twice, since it would use its random numbers again."""
+        return super().due(chain, clock) & (self.kinds == jnp.array(MOVES))
 
     def evaluate(self, linear, position):
         point = super().evaluate(linear, position)
@@ -62,7 +66,7 @@ class _Monitoring(monitoring.MonitoringPosterior):
             log_density=point.log_density - jnp.where(self.dropped["prior"], prior, 0)
         )
 
-    def move(self, random, kind, *rest):
+    def move(self, *arguments):
         def stubborn(sites, local, point, core):
             """Where swaps are made alone, their choice of sites is nearly final."""
             fitted = make_proposal(sites, local, point, core)
@@ -70,7 +74,7 @@ class _Monitoring(monitoring.MonitoringPosterior):
             return fitted._replace(log_odds=fitted.log_odds + bias)
 
         with mock.patch.object(swap, "make_proposal", stubborn):
-            return super().move(random, self.kinds[kind], *rest)
+            return super().move(*arguments)
 
     def correction(self, terms):
         return super().correction(_masked(terms, self.dropped))
@@ -134,8 +138,8 @@ def _keys(seed):
 def run_chains(posterior, sweeps, without=None, only=None, seed=0, warmup=2 * CHUNK):
     """Draws as (chain, draw, ...), from the chain's own start.
 
-    With `only`, all moves warm the chain up, and then JUMP or SWAP is made in place of both, so
-    that neither can cover for the other.
+    With `only`, all moves warm the chain up, and then that move and the walk go on alone, so
+    that no other can cover for it.
     """
     state = adapter.start(_keys(seed), _mutant(posterior, without, None), warmup)
     state = _draws(state, warmup)[0]

@@ -10,14 +10,14 @@ BASELINE_HOURS, DAMAGE_HOUR, DAY = 2304, 4804, 24
 
 
 def daily_verdicts(
-    first_hour: int = BASELINE_HOURS, end: int | None = None, baseline_hours: int = BASELINE_HOURS
+    first_hour: int = BASELINE_HOURS, end: int | None = None, every: int = DAY
 ) -> Iterator[tuple[int, str]]:
     """Each day's first hour and verdict."""
     measured = trials.script("measured")
     data = measured.load("z24_bridge/case.mat")
     model, hours = measured.model_of(data, data["names"]), data["hours"][0]
-    tracker = hsbl.Tracker(model, measured.z24_survey(data, 0, baseline_hours))
-    for hour in range(first_hour, end or int(hours.max()), DAY):
+    tracker = hsbl.Tracker(model, measured.z24_survey(data, 0, BASELINE_HOURS))
+    for hour in range(first_hour, end or int(hours.max()), every):
         if ((hours >= hour) & (hours < hour + DAY)).any():
             yield hour, tracker.add(measured.z24_survey(data, hour, hour + DAY)).verdict
 

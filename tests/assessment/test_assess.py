@@ -101,9 +101,9 @@ def test_other_modes_other_sensors_and_gaps():
 
 def test_every_error_level_mixes_within_a_few_sweeps():
     effective = arviz().ess(reference().to_arviz("posterior"), var_names=list(Levels._fields))
-    assert (
-        min(float(effective[name]) for name in Levels._fields) > reference().loss[..., 0].size / 5
-    )
+    # One sweep in eight walks the levels, and the others only jump.
+    walks = reference().loss[..., 0].size / 8
+    assert min(float(effective[name]) for name in Levels._fields) > walks
 
 
 def test_a_second_problem_of_the_same_size_compiles_nothing():

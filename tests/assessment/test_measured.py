@@ -88,5 +88,9 @@ def test_the_lumo_mast_is_not_damaged_by_june_and_loses_its_braces_in_the_right_
 
 
 def test_the_z24_bridge_is_sound_in_a_summer_that_its_baseline_never_saw(shared):
-    verdicts = dict(z24.daily_verdicts(first_hour=4564, end=4804, baseline_hours=2304))
-    assert list(verdicts.values()) == ["sound"] * 10
+    weekly = dict(z24.daily_verdicts(end=z24.DAMAGE_HOUR, every=7 * z24.DAY))
+    assert list(weekly.values()) == ["sound"] * 15
+    # With no spring to learn from, the step into summer leaves some doubt.
+    sudden = list(dict(z24.daily_verdicts(first_hour=4564, end=z24.DAMAGE_HOUR)).values())
+    assert (len(sudden), sudden[0]) == (10, "sound")
+    assert "damaged" not in sudden

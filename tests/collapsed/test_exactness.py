@@ -12,12 +12,11 @@ from hsbl_jax.collapsed.density.events import Parts, make_events
 from hsbl_jax.collapsed.density.sites import FIELD
 from hsbl_jax.collapsed.moves import site_proposal
 from hsbl_jax.collapsed.moves.level_proposal import BINS, LevelProfile
-from hsbl_jax.collapsed.moves.monitoring import JUMP, SWAP
+from hsbl_jax.collapsed.moves.monitoring import JUMP, SWAP, WALK
 from hsbl_jax.collapsed.prepare import monitoring_chain
 from hsbl_jax.core.compiling import quick_jit
 
 SWEEPS = 200
-EACH_MOVE = pytest.mark.parametrize("only", [JUMP, SWAP], ids=["jump", "local"])
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -59,7 +58,7 @@ class TestMonitoring:
         mutant = references.monitoring_chain(posterior, SWEEPS, without="spurious_mode")
         assert mutant.p_value(exact) < FALSE_ALARM
 
-    @EACH_MOVE
+    @pytest.mark.parametrize("only", [JUMP, SWAP, WALK], ids=["jump", "local", "walk"])
     def test_each_move_is_exact_with_poor_proposals(self, against_sets, only):
         assert against_sets(only=only) > FALSE_ALARM
 
@@ -78,7 +77,7 @@ class TestCalibration:
     def test_chain_matches_nuts(self, against_nuts):
         assert against_nuts() > FALSE_ALARM
 
-    @EACH_MOVE
+    @pytest.mark.parametrize("only", [JUMP, SWAP], ids=["jump", "local"])
     def test_each_move_is_exact(self, against_nuts, only):
         assert against_nuts(only=only) > FALSE_ALARM
 
