@@ -256,9 +256,8 @@ def test_the_smallest_loss_is_found_and_a_third_of_it_is_not():
 
     def found(share):
         surveys = (survey(20 + j, share * stated.smallest_loss * np.eye(6)[j]) for j in range(6))
-        return sum(
-            MODEL.names[j] in flagged(hsbl.assess(MODEL, BEFORE, s)) for j, s in enumerate(surveys)
-        )
+        results = (hsbl.assess(MODEL, BEFORE, s, max_samples=250) for s in surveys)
+        return sum(name in flagged(x) for name, x in zip(MODEL.names, results, strict=True))
 
     assert found(1) >= 4
     assert found(1 / 3) <= 1

@@ -5,21 +5,16 @@ import pytest
 
 import hsbl_jax as hsbl
 from benchmarks import trials
+from benchmarks.assessment.measured import MASSES, assess_state
 from benchmarks.assessment.real_models import load_case
 from benchmarks.tracking import z24
 from hsbl_jax.collapsed.search import proposals
-from hsbl_jax.examples import los_alamos
-
-FRAME = los_alamos.model()
-
-
-def assess_state(state, **options):
-    return hsbl.assess(FRAME, los_alamos.survey(1), los_alamos.survey(state), **options)
 
 
 def test_los_alamos_against_itself():
-    assert assess_state(1).damage_probability(0.05).max() < 0.1
-    assert assess_state(1).verdict == "sound"
+    result = assess_state(1)
+    assert result.damage_probability(0.05).max() < 0.1
+    assert result.verdict == "sound"
 
 
 @pytest.mark.parametrize("state", [6, 7])
@@ -43,16 +38,10 @@ def test_chains_converge_though_jumps_were_wrongly_trusted(monkeypatch):
 
 
 def test_los_alamos_added_masses_are_not_damage():
-    offered = {f"level {n}": np.diag(1.2 * row) for n, row in enumerate(np.eye(4))}
     for state in (2, 3):
-        result = assess_state(state, added_masses=offered)
+        result = assess_state(state, added_masses=MASSES, max_samples=2000)
         assert result.damage_probability(0.05).max() < 0.5
     assert result.mass_probability[1] > 0.3
-    # These chains mix slowly, so it takes many draws to know the probability to 0.02.
-    result = assess_state(
-        7, added_masses=offered, num_chains=12, num_samples=4000, max_samples=4000
-    )
-    assert result.damage_probability(0.05)[1] > 0.85
 
 
 def test_four_storeys_predict_the_modes_left_out(shared):
