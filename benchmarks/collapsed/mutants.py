@@ -84,12 +84,12 @@ class _Calibration(calibration.CalibrationPosterior):
     dropped: dict[str, jax.Array]
     kinds: jax.Array
 
-    def evaluate(self, z, levels):
-        point = super().evaluate(z, levels)
+    def evaluate(self, linear, z, levels):
+        point = super().evaluate(linear, z, levels)
         return point._replace(log_density=point.log_density + self.dropped["prior"] * z @ z / 2)
 
-    def move(self, random, kind, point, log_step):
-        return super().move(random, self.kinds[kind], point, log_step)
+    def move(self, rows, turn, kind, *rest):
+        return super().move(rows, turn, self.kinds[kind], *rest)
 
     def correction(self, terms, kind):
         return super().correction(_masked(terms, self.dropped), kind)

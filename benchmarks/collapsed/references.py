@@ -152,7 +152,7 @@ def calibration_nuts(posterior, draws: int = 3200, batches: int = 32) -> Estimat
     @quick_jit
     def run(key):
         kernel = NUTS(
-            potential_fn=lambda at: -posterior.evaluate(*at).log_density,
+            potential_fn=lambda at: -posterior.evaluate(posterior.linear(at[0]), *at).log_density,
             dense_mass=True,
             target_accept_prob=0.95,
         )

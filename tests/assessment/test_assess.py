@@ -99,6 +99,13 @@ def test_other_modes_other_sensors_and_gaps():
     assert (flagged(result), result.warnings) == (["storey 3"], [])
 
 
+def test_a_calibration_converges_where_errors_can_stand_in_for_each_other():
+    """Wrong masses pass either for a wrong stiffness or for a bias of the shapes."""
+    model = shear_building([2e4] * 4, [4e7, 4e7, 3e7, 3e7])
+    built = shear_building([2.1e4, 1.9e4, 2e4, 2.2e4], [3.6e7, 4.3e7, 3.1e7, 2.7e7])
+    assert hsbl.calibrate(model, simulate_survey(built, [0, 1, 2, 3], modes=3, seed=1)).converged
+
+
 def test_every_error_level_mixes_within_a_few_sweeps():
     effective = arviz().ess(reference().to_arviz("posterior"), var_names=list(Levels._fields))
     # One sweep in eight walks the levels, and the others only jump.

@@ -9,8 +9,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hsbl_jax.collapsed.density.levels import Levels
-from hsbl_jax.collapsed.density.likelihood import Problem, baseline_model, whiten
-from hsbl_jax.collapsed.moves.level_proposal import propose_levels
+from hsbl_jax.collapsed.density.likelihood import LinearModel, Problem, baseline_model, whiten
+from hsbl_jax.collapsed.moves.level_proposal import LEVEL_STEPS, walk_levels
 from hsbl_jax.collapsed.moves.metropolis import Randomness, accept, draw_randomness
 from hsbl_jax.core.interface import Clock, Start
 
@@ -46,9 +46,9 @@ class Point(NamedTuple):
 class Hastings(NamedTuple):
     """log q(back) / q(forth) for each kind of move."""
 
-    jump_mixture: Float[Array, ""]
-    local_proposal: Float[Array, ""]
-    level_proposal: Float[Array, ""]
+    jump_mixture: Float[Array, ""] | float = 0.0
+    local_proposal: Float[Array, ""] | float = 0.0
+    level_proposal: Float[Array, ""] | float = 0.0
 
 
 class Chain(NamedTuple):
@@ -74,8 +74,10 @@ class CalibrationPosterior(eqx.Module):
     level_centre: Float[Array, " level"]
     level_factor: Float[Array, "level level"]
 
-    def evaluate(self, z: Array, levels: Array) -> Point:
-        linear = baseline_model(self.problem, self.problem.as_built @ z, self.error)[0]
+    def linear(self, z: Array) -> LinearModel:
+        return baseline_model(self.problem, self.problem.as_built @ z, self.error)[0]
+
+    def evaluate(self, linear: LinearModel, z: Array, levels: Array) -> Point:
         white = whiten(linear, linear.covariance(levels))
         factor = jnp.linalg.cholesky(white.as_built.T @ white.as_built + jnp.eye(len(z)))
         step = jax.scipy.linalg.cho_solve((factor, True), white.as_built.T @ white.residual - z)
@@ -100,11 +102,12 @@ class CalibrationPosterior(eqx.Module):
     def step(self, rng_key: PRNGKeyArray, chain: Chain, clock: Clock) -> Chain:
         moves = jnp.array(SCHEDULE)
         moves = moves.at[0].set(jnp.where(chain.given, LEVELS, JUMP))
-        random = draw_randomness(rng_key, len(moves), len(self.level_centre), len(chain.point.z))
+        sizes = len(self.level_centre), len(chain.point.z)
+        rows = draw_randomness(rng_key, len(moves) + LEVEL_STEPS, *sizes)
         point, accepted = jax.lax.scan(
-            lambda point, move: self.move(*move, point, chain.log_step),
+            lambda point, move: self.move(rows, *move, point, chain.log_step),
             chain.point,
-            (random, moves),
+            (jnp.arange(len(moves)), moves),
         )
         tuned = chain.log_step + 0.15 * (jnp.mean(accepted, where=moves == LOCAL) - 0.45)
         log_step = jnp.where(clock.warming_up, jnp.clip(tuned, -4, 1), chain.log_step)
@@ -115,22 +118,34 @@ class CalibrationPosterior(eqx.Module):
         return {"stiffness": jnp.exp(self.problem.as_built @ chain.point.z), **levels}
 
     def move(
-        self, random: Randomness, kind: Int[Array, ""], point: Point, log_step: Array
+        self, rows: Randomness, turn: Array, kind: Int[Array, ""], point: Point, log_step: Array
     ) -> tuple[Point, Array]:
-        """One Metropolis step: to a rival fit, along the linearisation here, or of the levels."""
+        """A Metropolis step to a rival fit or along the linearisation here, or several steps of
+        the levels."""
+        random = jax.tree.map(lambda numbers: numbers[turn], rows)
         started = jnp.isfinite(point.log_density)
         noise, choices = random.normal, random.choices
         target = (choices[0] * len(self.fits.mean)).astype(int)
         fit = jax.tree.map(lambda stacked: stacked[target], self.fits)
         step = jnp.minimum(jnp.exp(log_step + 2 * choices[1] - 1), 1)
         forward = point.local.towards(point.z, step)
-        levels, level_ratio = propose_levels(
-            random, point.levels, self.level_centre, self.level_factor
-        )
         z = jnp.stack([fit.at(jnp.where(started, 1, 1.3) * noise), forward.at(noise), point.z])[
             kind
         ]
-        new = self.evaluate(z, jnp.where(kind == LEVELS, levels, point.levels))
+        linear, of_levels = self.linear(z), started & (kind == LEVELS)
+        # Errors can stand in for each other, and a fit knows only one way to share the misfit.
+        prior, broad = self.problem.levels, choices[3] < 0.5
+        centre = jnp.where(broad, prior.mean[:, 0], self.level_centre)
+        factor = jnp.where(broad, jnp.diag(prior.sd[:, 0]), self.level_factor)
+        levels = walk_levels(
+            rows,
+            lambda levels: self.evaluate(linear, z, levels).log_density,
+            (point.levels, point.log_density),
+            (centre, factor),
+            LEVEL_STEPS * of_levels,
+            lambda back: self.correction(Hastings(level_proposal=back), LEVELS),
+        )
+        new = self.evaluate(linear, z, levels)
 
         def mixture(z: Array) -> Array:
             return jax.nn.logsumexp(jax.vmap(Normal.log_density, (0, None))(self.fits, z))
@@ -138,11 +153,11 @@ class CalibrationPosterior(eqx.Module):
         terms = Hastings(
             jump_mixture=mixture(point.z) - mixture(z),
             local_proposal=new.local.towards(z, step).log_density(point.z) - forward.log_density(z),
-            level_proposal=level_ratio,
         )
         ratio = self.correction(terms, kind) + new.log_density - point.log_density
+        ratio = jnp.where(of_levels & (ratio > -jnp.inf), 0, ratio)  # each step had its own test
         return accept(choices[2], ratio, new, point)
 
-    def correction(self, terms: Hastings, kind: Int[Array, ""]) -> Float[Array, ""]:
+    def correction(self, terms: Hastings, kind: Int[Array, ""] | int) -> Float[Array, ""]:
         """What the proposal adds to the log of the acceptance ratio."""
-        return jnp.stack(terms)[kind]
+        return jnp.array(terms)[kind]

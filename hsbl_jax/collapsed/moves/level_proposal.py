@@ -1,5 +1,6 @@
-"""Proposals for the error levels."""
+"""Proposals for the error levels, and their walk."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,10 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from hsbl_jax.collapsed.moves.metropolis import Randomness
+from hsbl_jax.collapsed.moves.metropolis import Randomness, accept
 
 BINS = 32
+LEVEL_STEPS = 12  # of one walk. They share an eigen-solve, so together they cost about one more
 
 
 class LevelProfile(NamedTuple):
@@ -55,3 +57,25 @@ def propose_levels(
     walked = old + (0.7 + 2 * random.level_uniform[1, 1] ** 2) * random.level_noise
     new = jnp.where(moving, jnp.where(walking, walked, redrawn), old)
     return centre + factor @ new, jnp.where(walking, 0, new @ new - old @ old) / 2
+
+
+def walk_levels(
+    rows: Randomness,
+    log_density: Callable[[Array], Array],
+    start: tuple[Float[Array, " level"], Float[Array, ""]],
+    fit: tuple[Float[Array, " level"], Float[Array, "level level"]],
+    steps: Array,
+    correction: Callable[[Array], Array],
+) -> Float[Array, " level"]:
+    """Metropolis steps from these levels and their density, with the last of the random `rows`.
+
+    The structure stays as it is, so they need no eigen-solve.
+    """
+
+    def step(index: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+        random = jax.tree.map(lambda numbers: numbers[len(numbers) - LEVEL_STEPS + index], rows)
+        levels, back = propose_levels(random, old[0], *fit)
+        value = log_density(levels)
+        return accept(random.choices[6], value - old[1] + correction(back), (levels, value), old)[0]
+
+    return jax.lax.fori_loop(0, steps, step, start)[0]

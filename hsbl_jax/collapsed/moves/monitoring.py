@@ -13,7 +13,7 @@ from hsbl_jax.collapsed.density.levels import Levels
 from hsbl_jax.collapsed.density.likelihood import LinearModel
 from hsbl_jax.collapsed.density.modes import cholesky
 from hsbl_jax.collapsed.moves.jump import Jumps
-from hsbl_jax.collapsed.moves.level_proposal import propose_levels
+from hsbl_jax.collapsed.moves.level_proposal import LEVEL_STEPS, walk_levels
 from hsbl_jax.collapsed.moves.metropolis import Randomness, accept, choose, draw_randomness
 from hsbl_jax.collapsed.moves.site_proposal import (
     Quadratic,
@@ -29,7 +29,6 @@ from hsbl_jax.core.interface import Clock, Start
 JUMP, SWAP, WALK = MOVES = range(3)
 GOOD_ACCEPTANCE = 0.5  # of jumps in the warm-up, above which they do most of the work
 LIGHT_PERIOD = 8  # sweeps, of which one then makes another move
-LEVEL_STEPS = 12  # of one walk. They share an eigen-solve, so together they cost about one more
 # In the warm-up a jump is taken for this gain in log likelihood, despite a log ratio this low.
 HOPELESS, STUCK = 15.0, 3.0
 
@@ -257,16 +256,15 @@ class MonitoringPosterior(eqx.Module):
         prior = self.density.problem.levels
         bare = linear._replace(design=linear.design[:, :0], as_built=linear.as_built[:, :0])
 
-        def step(index: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
-            random = jax.tree.map(lambda numbers: numbers[len(MOVES) + index], rows)
-            levels, back = propose_levels(random, old[0], *self.walks[1:])
+        def log_density(levels: Array) -> Array:
             white = self.density.likelihood(bare, there._replace(levels=levels))
-            value = white.log_likelihood + prior.log_density(levels)
-            ratio = value - old[1] + self.correction(Hastings(level_proposal=back))
-            return accept(random.choices[6], ratio, (levels, value), old)[0]
+            return white.log_likelihood + prior.log_density(levels)
 
-        first = there.levels, point.log_likelihood + prior.log_density(there.levels)
-        return jax.lax.fori_loop(0, steps, step, first)[0]
+        def correction(back: Array) -> Array:
+            return self.correction(Hastings(level_proposal=back))
+
+        start = there.levels, point.log_likelihood + prior.log_density(there.levels)
+        return walk_levels(rows, log_density, start, self.walks[1:], steps, correction)
 
     def correction(self, terms: Hastings) -> Float[Array, ""]:
         """What the proposal adds to the log of the acceptance ratio."""
