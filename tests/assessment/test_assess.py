@@ -14,7 +14,7 @@ import hsbl_jax as hsbl
 from hsbl_jax.assessment.findings import of_substructures
 from hsbl_jax.assessment.inference_data import arviz
 from hsbl_jax.collapsed.density.levels import Levels
-from hsbl_jax.examples import shear_building
+from hsbl_jax.examples import shear_building, simulate_survey
 from hsbl_jax.kernels.convergence import judge_monitoring
 from tests import building
 from tests.building import (
