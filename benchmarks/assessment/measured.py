@@ -23,14 +23,15 @@ def assess_state(state: int, **options) -> hsbl.Assessment:
 def print_los_alamos() -> None:
     print("| State | Verdict | Storey 1 | Storey 2 | Storey 3 | 1 or 3 | Converged |")
     print("| --- " * 7 + "|")
-    for state, masses in [
-        *((n, None) for n in (1, *range(4, 10))),
-        *((n, MASSES) for n in (2, 3, 7)),
-    ]:
-        result = assess_state(state, added_masses=masses)
+    offered = {"added_masses": MASSES}
+    # Eight unknowns and three numbers: it takes many draws to know a probability to 0.02.
+    longer = offered | {"num_chains": 12, "num_samples": 4000, "max_samples": 4000}
+    runs = [(str(n), n, {}) for n in (1, *range(4, 10))]
+    runs += [(f"{n}, masses offered", n, offered) for n in (2, 3, 7)]
+    for label, state, options in [*runs, ("The same, 12 chains of 4,000", 7, longer)]:
+        result = assess_state(state, **options)
         either = (result.loss[..., [0, 2]] > 0.05).any(-1).mean()
         chances = " | ".join(f"{x:.2f}" for x in (*result.damage_probability(0.05), either))
-        label = f"{state}, masses offered" if masses else state
         print(f"| {label} | {result.verdict} | {chances} | {result.converged} |", flush=True)
 
 

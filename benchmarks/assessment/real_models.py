@@ -17,7 +17,7 @@ DATA = trials.REFERENCE / "data"
 
 
 def load_case(folder):
-    case = scipy.io.loadmat(folder / "case.mat")
+    case = scipy.io.loadmat(folder / "case.mat", spmatrix=False)
     parts = {
         str(name[0]): part
         for name, part in zip(case["names"][0], case["substructures"][0], strict=True)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy.sparse as sp
+from scipy.linalg import block_diag
 
 from hsbl_jax.collapsed.conditions import Carried, Climate, unevenness
 from hsbl_jax.collapsed.density.events import SPARSE, Parts, make_events, trends
@@ -152,7 +152,7 @@ def turning(old: Observed, new: Observed) -> np.ndarray:
     """(datum, datum): from the numbers on one survey's axes to those on another's of its modes."""
     blocks = np.asarray(new.axes) @ np.asarray(old.axes).mT
     blocks[:, 0], blocks[:, :, 0], blocks[:, 0, 0] = 0, 0, 1
-    return np.asarray(new.used).reshape(-1, 1) * sp.block_diag(blocks).toarray()
+    return np.asarray(new.used).reshape(-1, 1) * block_diag(*blocks)
 
 
 def events_of(layout: Layout, fit: Fit, compared: np.ndarray, weather_left: float) -> Sites:

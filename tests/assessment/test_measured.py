@@ -37,6 +37,7 @@ def test_chains_converge_though_jumps_were_wrongly_trusted(monkeypatch):
     assert assess_state(7).converged
 
 
+@pytest.mark.slow
 def test_los_alamos_added_masses_are_not_damage():
     for state in (2, 3):
         result = assess_state(state, added_masses=MASSES, max_samples=2000)
@@ -66,6 +67,7 @@ def test_eighteen_storeys_report_a_large_model_error(shared):
     assert np.log(baseline.stiffness).std((0, 1)).min() > 0.1
 
 
+@pytest.mark.slow
 def test_the_lumo_mast_is_not_damaged_by_june_and_loses_its_braces_in_the_right_bay(shared):
     cases = list(trials.script("measured").lumo())
     june = next(case for case in cases if "June" in case.name and not case.right)

@@ -39,6 +39,7 @@ def rising_damp():
     numpyro.factor("modes", nine_storeys()(base * jnp.exp(-HEIGHT / reach)))
 
 
+@pytest.mark.slow
 def test_nuts_and_svi_recover_a_law_of_damage():
     nine_storeys()
 

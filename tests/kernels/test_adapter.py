@@ -136,6 +136,7 @@ np.savez(path, devices=jax.device_count(), **draws)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("processes", [1, 2])
 def test_chains_on_two_devices_give_the_draws_of_one(tmp_path, processes):
     expected = hsbl.assess(MODEL, BEFORE, AFTER, num_samples=30).loss

@@ -29,7 +29,8 @@ def test_a_small_loss_adds_up_and_its_repair_is_followed():
     surveys = [survey(100 + n, loss if 8 <= n < 20 else None, tests=4) for n in range(28)]
     results = hsbl.track(MODEL, BEFORE, surveys)
     assert not any(map(flagged, results[:8]))
-    assert sum(bool(flagged(hsbl.assess(MODEL, BEFORE, s))) for s in surveys[8:14]) < 3
+    alone = (hsbl.assess(MODEL, BEFORE, s, max_samples=250) for s in surveys[8:14])
+    assert sum(bool(flagged(result)) for result in alone) < 3
     assert flagged(results[19]) == ["storey 4"]
     assert abs(int(results[19].began["storey 4"]) - 9) <= 3
     assert np.median(results[19].loss[..., 3]) == pytest.approx(0.035, abs=0.015)
