@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from hsbl_jax.collapsed.conditions import Carried, Climate, unevenness
