@@ -15,6 +15,7 @@ import scipy.linalg
 from hsbl_jax import ModalData, StructuralModel
 from hsbl_jax.collapsed import prepare, setup
 from hsbl_jax.collapsed.density.events import draw_events
+from hsbl_jax.collapsed.density.joint import true_size
 from hsbl_jax.collapsed.density.levels import UNUSUAL, USUAL, Levels
 from hsbl_jax.collapsed.density.likelihood import Change
 from hsbl_jax.collapsed.moves.calibration import CalibrationPosterior
@@ -82,7 +83,7 @@ def draw_truth(rng: np.random.Generator, model_error: float | None = None) -> Tr
     levels = levels._replace(model_error=sigma, damage_error=levels.damage_error * growth)
     change = _comparison().density.split(values[0])
     damage, error = change.damage[:PARTS], rng.normal(0, growth * USUAL.damage_error[0], PARTS)
-    loss = -np.expm1(damage * np.exp(error * np.minimum(np.abs(damage), 3)))
+    loss = -np.expm1(true_size(damage, error))
     return Truth(rng.normal(0, setup.AS_BUILT_SD, PARTS), change, loss, bool(kinds[0]), levels)
 
 

@@ -77,9 +77,13 @@ def split_sites(values: Any, parts: int, modes: int, spurious: Any = None) -> Ch
 
 def true_size(damage: ByPart, error: ByPart) -> ByPart:
     """δ of the real parts, from δ as the model sees it. What the model lacks, in series with a
-    member or beside it, weighs more the weaker that member gets, and no misfit can show it."""
+    member or beside it, weighs more the weaker that member gets, and no misfit can show it.
+
+    If that carries a share `error` of the load, δ is off by `error` × (e^|δ| − 1).
+    """
     xp = namespace(damage)[0]
-    return damage * xp.exp(error * xp.minimum(xp.abs(damage), 3))
+    size = xp.clip(xp.abs(damage), 1e-6, 3)
+    return damage * xp.exp(error * xp.expm1(size) / size)
 
 
 def flags_of(change: Change, widespread: Any) -> dict[str, Any]:
