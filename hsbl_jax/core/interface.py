@@ -41,6 +41,10 @@ class Posterior(Protocol):
     No data may hide in static fields: problems of the same sizes share their compiled code.
     """
 
+    @property
+    def operations(self) -> int:
+        """Of a chain's largest factorisation that can run beside another. See core/batching.py."""
+
     def init(self, rng_key: PRNGKeyArray, start: Start) -> Chain:
         """A chain at the values given, and otherwise at a random, dispersed point."""
 

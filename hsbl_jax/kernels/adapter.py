@@ -12,6 +12,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
+from hsbl_jax.core.batching import map_factorisations
 from hsbl_jax.core.compiling import lenient, numerics, require_float64
 from hsbl_jax.core.interface import Chain, Clock, Posterior, Prepared, Start
 from hsbl_jax.errors import InputError, suggest
@@ -59,6 +60,10 @@ class Cropped(eqx.Module):
 
     whole: Posterior
     entries: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+
+    @property
+    def operations(self) -> int:
+        return self.whole.operations
 
     def init(self, rng_key: PRNGKeyArray, start: Start) -> Chain:
         return self.whole.init(rng_key, start)
@@ -226,11 +231,16 @@ def step(state: GibbsState, extended: Any = False) -> GibbsState:
     sweeps = state.i.ravel()[0]
     clock = Clock(sweeps, sweeps < state.num_warmup, jnp.asarray(extended))
 
-    def one(i: Array, chain: Any, key: PRNGKeyArray) -> tuple[Any, ...]:
+    def one(own: tuple[Array, Any, PRNGKeyArray]) -> tuple[Any, ...]:
+        i, chain, key = own
         key, sweep_key = jax.random.split(key)
         chain = state.posterior.step(sweep_key, chain, clock)
         return i + 1, state.posterior.draw(chain), chain, key
 
-    sweep = one if is_prng_key(state.rng_key) else jax.vmap(one)
-    i, z, chain, rng_key = sweep(state.i, state.chain, state.rng_key)
+    own = state.i, state.chain, state.rng_key
+    i, z, chain, rng_key = (
+        one(own)
+        if is_prng_key(state.rng_key)
+        else map_factorisations(one, own, state.posterior.operations)
+    )
     return state._replace(i=i, z=z, chain=chain, rng_key=rng_key)

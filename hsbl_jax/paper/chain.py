@@ -58,6 +58,10 @@ class PaperPosterior(eqx.Module):
     passes: Passes = eqx.field(static=True)
     jeffreys: bool = eqx.field(static=True)
 
+    @property
+    def operations(self) -> int:
+        return 0  # each waits for the one before
+
     @abstractmethod
     def scale(self, beta: Scalar) -> Scalar | float:
         """The chain's two noise hyperparameters over η and ρ."""

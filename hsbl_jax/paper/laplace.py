@@ -28,6 +28,10 @@ class LaplacePosterior(eqx.Module):
     stages: Stages
     fit: Fit
 
+    @property
+    def operations(self) -> int:
+        return 0
+
     def init(self, rng_key: PRNGKeyArray, start: Start) -> Draw:
         mean, root = self.fit.theta, self.fit.root
         white = jax.random.normal(rng_key, mean.shape)

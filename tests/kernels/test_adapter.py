@@ -68,7 +68,19 @@ def test_chains_start_where_they_are_told(x64, changed):
         kernel.init(KEY, 10, {"stiffness": theta}, (AFTER,))
 
 
-def test_chains_under_vmap_are_those_of_the_threads():
+def test_no_large_batch_of_factorisations_reaches_a_cpu(x64):
+    """Two of them side by side can hang it. A card gets the batch whole."""
+    posterior = hsbl.CollapsedGibbs(MODEL, baseline=baseline()).prepare(AFTER)
+    state = jax.eval_shape(lambda p: adapter.start(jax.random.split(KEY, 61), p, 10), posterior)
+    leaves, tree = jax.tree.flatten(state)
+    sweep = jax.jit(lambda *leaves: jax.tree.leaves(adapter.step(jax.tree.unflatten(tree, leaves))))
+    for platform in ("cpu", "cuda"):
+        module = jax.export.export(sweep, platforms=[platform])(*leaves).mlir_module()
+        assert bool(re.search(r"custom_call @\w*syevd.*tensor<61x", module)) == (platform == "cuda")
+
+
+def test_chains_under_vmap_are_those_of_the_threads(monkeypatch):
+    monkeypatch.setattr("hsbl_jax.core.batching.LARGEST_BATCH", 10**7)
     result = hsbl.assess(MODEL, BEFORE, AFTER, chain_method="vectorized")
     np.testing.assert_allclose(result.loss, reference().loss, atol=1e-6)
 

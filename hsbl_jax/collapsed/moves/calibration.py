@@ -74,6 +74,10 @@ class CalibrationPosterior(eqx.Module):
     level_centre: Float[Array, " level"]
     level_factor: Float[Array, "level level"]
 
+    @property
+    def operations(self) -> int:
+        return max(self.problem.survey.used.size, self.problem.as_built.shape[1]) ** 3 // 2
+
     def linear(self, z: Array) -> LinearModel:
         return baseline_model(self.problem, self.problem.as_built @ z, self.error)[0]
 

@@ -80,6 +80,11 @@ class MonitoringPosterior(eqx.Module):
     # and their acceptance need not show that.
     determined: Bool[Array, ""]
 
+    @property
+    def operations(self) -> int:
+        sites = self.density.events.spike.shape[-1]
+        return max(2 * self.density.problem.survey.used.size, sites) ** 3 // 2
+
     def evaluate(self, linear: LinearModel, position: Position) -> Point:
         white = self.density.likelihood(linear, position)
         return Point(
