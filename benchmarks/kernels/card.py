@@ -1,6 +1,7 @@
 """The path that a GPU runs: chains under `vmap`. Run `python -m benchmarks.kernels.card`.
 
-It uses whichever device JAX finds. The surveys are simulated, and times are wall times.
+It uses whichever device JAX finds. On a CPU, chains of this size take turns: see core/batching.py.
+The surveys are simulated, and times are wall times.
 """
 
 import time
@@ -28,7 +29,7 @@ def cost_of_chains(posterior) -> None:
         advance = partial(running.advance, SWEEPS, False, lambda _: None)
         advance()
         each = 1e3 * wall_time(advance) / (SWEEPS * count)
-        usual, run = usual or each, "`vmap`" if vectorized else "Threads"
+        usual, run = usual or each, "Vectorized" if vectorized else "Threads"
         print(f"| {count} | {run} | {each:.3f} | {each / usual:.2f} |", flush=True)
 
 
