@@ -29,7 +29,7 @@ class Walks(NamedTuple):
 
 
 def which_walk(random: Randomness) -> Array:
-    return choose(random.choices[3], np.log(SHARES))
+    return choose(random.choices[3], jnp.log(jnp.array(SHARES)))
 
 
 def walk(
