@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from hsbl_jax.collapsed.moves import calibration, monitoring, swap
-from hsbl_jax.collapsed.moves.monitoring import JUMP, MOVES, SWAP, WALK
+from hsbl_jax.collapsed.moves.monitoring import EXCHANGE, JUMP, MOVES, SWAP, WALK
 from hsbl_jax.collapsed.moves.site_proposal import make_proposal
 from hsbl_jax.core.compiling import quick_jit
 from hsbl_jax.kernels import adapter
 
 CHAINS, CHUNK = 32, 25
-# The move that best exposes each term. The walk is made beside the other two.
+# The move that best exposes each term. The walk is made beside each of the others.
 MOVE_OF_TERM = {
     "prior": JUMP,
     "jump_mixture": JUMP,
@@ -26,6 +26,7 @@ MOVE_OF_TERM = {
     "swap_choice": SWAP,
     "site_step": WALK,
     "level_proposal": JUMP,
+    "exchange_choice": EXCHANGE,
 }
 # Terms of the density, each left out by a change of its arrays.
 DENSITY_TERMS = {
@@ -57,7 +58,9 @@ class _Monitoring(monitoring.MonitoringPosterior):
 
     def due(self, chain, clock):
         """No move is made twice, since it would use its random numbers again."""
-        return super().due(chain, clock) & (self.kinds == jnp.array(MOVES))
+        every_swap = jnp.where(clock.warming_up, clock.sweeps, 0)
+        due = super().due(chain, clock._replace(sweeps=every_swap))
+        return due & (self.kinds == jnp.array(MOVES))
 
     def evaluate(self, linear, position):
         point = super().evaluate(linear, position)
@@ -96,12 +99,16 @@ class _Calibration(calibration.CalibrationPosterior):
 
 
 def _uneven(posterior):
-    """Jumps whose levels spread too little or too far, and whose rows are equally likely."""
-    jumps = posterior.jumps
+    """Jumps whose levels spread too little or too far, and whose rows are equally likely. Exchanges
+    that misjudge the sites' effects, and see a likeness one way only."""
+    jumps, walks = posterior.jumps, posterior.walks
+    effect = 2.0 ** (np.arange(len(walks.precision)) % 2)
     odd = np.arange(len(jumps.log_weight))[:, None] % 2
     levels = jumps.levels._replace(width=jumps.levels.width * np.where(odd, 0.8, 1.2))
     return replace(
-        posterior, jumps=jumps._replace(levels=levels, log_weight=0.5 * jumps.log_weight)
+        posterior,
+        jumps=jumps._replace(levels=levels, log_weight=0.5 * jumps.log_weight),
+        walks=walks._replace(precision=np.tril(walks.precision) * effect * effect[:, None]),
     )
 
 

@@ -17,7 +17,7 @@ from hsbl_jax.collapsed.density.events import draw_events
 from hsbl_jax.collapsed.density.joint import Position
 from hsbl_jax.collapsed.density.levels import Levels
 from hsbl_jax.collapsed.density.likelihood import Change, monitoring_model, whiten
-from hsbl_jax.collapsed.moves.monitoring import SWAP, WALK
+from hsbl_jax.collapsed.moves.monitoring import EXCHANGE, SWAP, WALK
 from hsbl_jax.core.compiling import quick_jit
 
 FALSE_ALARM = 1e-3  # the chance that a sound chain fails one check
@@ -78,7 +78,7 @@ def monitoring_chain(posterior, sweeps: int, **options) -> Estimate:
 
 def monitoring_moves(posterior, starts: Position, without=None, only=None) -> Estimate:
     """After a few sweeps from draws of the posterior. The shorter a move, the more it takes."""
-    sweeps = {SWAP: 20, WALK: 60}.get(only, 10)
+    sweeps = {SWAP: 20, WALK: 60, EXCHANGE: 20}.get(only, 10)
     return _of_draws(posterior, run_from(posterior, starts, sweeps, without, only))
 
 

@@ -19,7 +19,7 @@ from hsbl_jax.collapsed.search.baseline_fit import (
 )
 from hsbl_jax.collapsed.search.explanations import search
 from hsbl_jax.collapsed.search.fits import Explanation
-from hsbl_jax.collapsed.search.proposals import make_posterior
+from hsbl_jax.collapsed.search.proposals import improved, make_posterior
 from hsbl_jax.collapsed.setup import Layout, Setting, make_layout, modes_needed, rows_of
 from hsbl_jax.core.interface import Prepared
 from hsbl_jax.errors import InputError
@@ -122,8 +122,9 @@ def monitoring_chain(monitoring: Monitoring) -> Prepared:
     comparison, found, _ = monitoring
     parts = tuple(range(len(comparison.layout.setting.ties)))
     modes = tuple(rows_of(comparison.after).tolist())
+    posterior = make_posterior(comparison, found)
     return Prepared(
-        make_posterior(comparison, found),
+        posterior,
         partial(review_monitoring, *monitoring),
         {
             "stiffness": parts,
@@ -132,4 +133,5 @@ def monitoring_chain(monitoring: Monitoring) -> Prepared:
             "spurious": modes,
             "mode_shift": modes,
         },
+        partial(improved, comparison, posterior),
     )

@@ -139,7 +139,7 @@ class GibbsKernel(MCMCKernel):
     def prepare(self, data: ModalData) -> Posterior:
         """Check the data against the model, and build the problem."""
         with numerics():
-            posterior, _, entries = self.ready(*self.paired(data))
+            posterior, _, entries, _ = self.ready(*self.paired(data))
         return Cropped(posterior, tuple(entries.items())) if entries else posterior
 
     def init(

@@ -111,7 +111,12 @@ class Chains:
     """Chains in groups that run side by side. A chain's draws do not depend on its group."""
 
     def __init__(
-        self, posterior: Posterior, seed: int, count: int, num_warmup: int, vectorized: bool | None
+        self,
+        posterior: Posterior,
+        seed: int | tuple[int, int],
+        count: int,
+        num_warmup: int,
+        vectorized: bool | None,
     ):
         """By default `vmap` is used on any device but a CPU, where threads are quicker."""
         vectorized = jax.default_backend() != "cpu" if vectorized is None else vectorized

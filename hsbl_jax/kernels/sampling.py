@@ -17,6 +17,7 @@ from hsbl_jax.kernels.convergence import STUCK, Convergence
 
 CHAIN_METHODS = {None: None, "parallel": False, "vectorized": True}
 PATIENCE = 8  # times the usual draws
+NEARLY = 1.15  # a long run that needs no more than this factor is not doubled
 
 
 class Plan(NamedTuple):
@@ -80,23 +81,36 @@ def sample(
         prepared.posterior, plan.seed, plan.num_chains, plan.num_warmup, plan.vectorized
     )
     made: list[Draws] = []
+    abandoned: list[Draws] = []
     done, wanted = 0, plan.num_samples
     with tqdm(
         desc=label, unit=" sweeps", unit_scale=True, disable=not plan.progress, leave=False
     ) as bar:
         while True:
-            bar.total = plan.num_warmup + wanted
-            made.append(
-                cropped(chains.advance(bar.total - done, bool(made), bar.update), prepared.entries)
-            )
-            done = bar.total
+            bar.total = total = plan.num_warmup + wanted
+            made.append(chains.advance(total - done, wanted > plan.num_samples, bar.update))
+            done = total
             # A longer run also drops more of its start, in case the warm-up was what fell short.
-            first = plan.num_warmup + (wanted - plan.num_samples) // 8
-            draws = {name: np.hstack([x[name] for x in made])[:, first:] for name in made[0]}
+            padded = _joined(made, plan.num_warmup + (wanted - plan.num_samples) // 8)
+            draws = cropped(padded, prepared.entries)
             convergence = judge(draws)
             if chains.failed():
                 return draws, convergence._replace(other_r_hat=STUCK)
             hopeless = wanted >= plan.patience and not convergence.within(plan.max_samples / wanted)
             if convergence.converged or wanted >= plan.max_samples or hopeless:
                 return draws, convergence
-            wanted = min(2 * wanted, plan.max_samples)
+            # Where twice the length would not do, new chains start with better proposals. They
+            # keep none of the draws that shaped those, and so stay exact.
+            slow = wanted > plan.num_samples and not convergence.within(2)
+            if slow and (better := prepared.improved(_joined([*abandoned, padded]))):
+                abandoned.append(padded)
+                seed = plan.seed, len(abandoned)
+                chains = Chains(better, seed, plan.num_chains, plan.num_warmup, plan.vectorized)
+                made, done = [], 0
+                bar.reset()
+            nearly = wanted >= plan.patience and convergence.within(NEARLY)
+            wanted = min(int(wanted * (NEARLY**2 if nearly else 2)), plan.max_samples)
+
+
+def _joined(stretches: list[Draws], first: int = 0) -> Draws:
+    return {name: np.hstack([x[name] for x in stretches])[:, first:] for name in stretches[0]}

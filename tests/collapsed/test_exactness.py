@@ -1,5 +1,6 @@
 """The default sampler draws from its stated density, and the checks of that have teeth."""
 
+from functools import partial
 from itertools import product
 
 import jax
@@ -8,12 +9,13 @@ import pytest
 
 from benchmarks.collapsed import mutants, references, small_problem
 from benchmarks.collapsed.references import FALSE_ALARM, Estimate
-from hsbl_jax.collapsed.density.events import Parts, make_events
+from hsbl_jax.collapsed.density.events import SPARSE, Parts, make_events
 from hsbl_jax.collapsed.density.sites import FIELD
 from hsbl_jax.collapsed.moves import site_proposal
 from hsbl_jax.collapsed.moves.level_proposal import BINS, LevelProfile
-from hsbl_jax.collapsed.moves.monitoring import JUMP, SWAP, WALK
+from hsbl_jax.collapsed.moves.monitoring import EXCHANGE, JUMP, SWAP, WALK
 from hsbl_jax.collapsed.prepare import monitoring_chain
+from hsbl_jax.collapsed.search.probe import take
 from hsbl_jax.core.compiling import quick_jit
 
 SWEEPS = 200
@@ -58,13 +60,29 @@ class TestMonitoring:
         mutant = references.monitoring_chain(posterior, SWEEPS, without="spurious_mode")
         assert mutant.p_value(exact) < FALSE_ALARM
 
-    @pytest.mark.parametrize("only", [JUMP, SWAP, WALK], ids=["jump", "local", "walk"])
+    @pytest.mark.parametrize(
+        "only", [JUMP, SWAP, WALK, EXCHANGE], ids=["jump", "local", "walk", "exchange"]
+    )
     def test_each_move_is_exact_with_poor_proposals(self, against_sets, only):
         assert against_sets(only=only) > FALSE_ALARM
 
     @pytest.mark.parametrize("term", [x for x in mutants.MONITORING_TERMS if x != "spurious_mode"])
     def test_a_missing_term_is_caught(self, against_sets, term):
         assert against_sets(without=term, only=mutants.MOVE_OF_TERM.get(term)) < FALSE_ALARM
+
+    @pytest.mark.slow
+    def test_jumps_that_chains_taught_reach_what_the_search_missed(self, monitoring):
+        posterior, exact, starts = monitoring
+        question = small_problem.open_question()
+        blind = monitoring_chain(question._replace(found=question.found[-1:]))
+        taught = blind.improved(mutants.run_chains(posterior, 25))
+        assert references.monitoring_moves(taught, starts, only=JUMP).p_value(exact) > FALSE_ALARM
+        sparse = take(starts, np.flatnonzero((starts.kind == SPARSE) & ~starts.spurious.any(1)))
+        sites = posterior.density.events.kind(SPARSE)
+        each = jax.jit(lambda jumps: jax.vmap(partial(jumps.log_density, sites))(sparse))
+        assert np.isneginf(each(blind.posterior.jumps)).all()
+        # They propose the posterior's draws about as readily as those of a whole search do.
+        assert np.median(each(taught.jumps) - each(posterior.jumps)) > -1
 
 
 @pytest.fixture(scope="module")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hsbl_jax.collapsed.density.events import SPARSE
@@ -12,6 +13,7 @@ from hsbl_jax.collapsed.density.joint import Density, Position, flags_of, true_s
 from hsbl_jax.collapsed.density.levels import Levels
 from hsbl_jax.collapsed.density.likelihood import LinearModel
 from hsbl_jax.collapsed.density.modes import cholesky
+from hsbl_jax.collapsed.moves.exchange import exchange, givers_and_takers
 from hsbl_jax.collapsed.moves.jump import Jumps
 from hsbl_jax.collapsed.moves.level_proposal import LEVEL_STEPS, walk_levels
 from hsbl_jax.collapsed.moves.metropolis import Randomness, accept, choose, draw_randomness
@@ -26,11 +28,15 @@ from hsbl_jax.collapsed.moves.swap import Swap, log_leaving, swap
 from hsbl_jax.collapsed.moves.walk import LEVELS, Walks, walk, which_walk
 from hsbl_jax.core.interface import Clock, Start
 
-JUMP, SWAP, WALK = MOVES = range(3)
+JUMP, SWAP, WALK, EXCHANGE = MOVES = range(4)
+# Whether an exchange is due depends on the position, so no other move may come between.
+ORDER = np.array([EXCHANGE, JUMP, SWAP, WALK])
 GOOD_ACCEPTANCE = 0.5  # of jumps in the warm-up, above which they do most of the work
 LIGHT_PERIOD = 8  # sweeps, of which one then makes another move
 # In the warm-up a jump is taken for this gain in log likelihood, despite a log ratio this low.
 HOPELESS, STUCK = 15.0, 3.0
+SWAP_PERIOD = 4  # sweeps, of which one makes a swap once the chains have had to be extended
+UNKNOWN = np.inf
 
 
 class Point(NamedTuple):
@@ -39,7 +45,7 @@ class Point(NamedTuple):
     position: Position
     log_density: Float[Array, ""]
     log_likelihood: Float[Array, ""]
-    log_jump: Float[Array, ""]  # the density with which a jump proposes it
+    log_jump: Float[Array, ""]  # the density with which a jump proposes it, or UNKNOWN
     local: Quadratic
     as_built: Quadratic  # the mean (`linear`) and I − covariance (`precision`) of z
 
@@ -52,6 +58,7 @@ class Hastings(NamedTuple):
     swap_choice: Float[Array, ""] | float = 0.0
     site_step: Float[Array, ""] | float = 0.0
     level_proposal: Float[Array, ""] | float = 0.0
+    exchange_choice: Float[Array, ""] | float = 0.0
 
 
 class Chain(NamedTuple):
@@ -91,7 +98,7 @@ class MonitoringPosterior(eqx.Module):
             position,
             white.log_likelihood + self.density.log_prior(position),
             white.log_likelihood,
-            self.jumps.log_density(self.density.events.kind(position.kind), position),
+            jnp.array(UNKNOWN, float),
             quadratic(white.design, white.residual, position.change),
             quadratic(white.as_built, white.residual, jnp.zeros(white.as_built.shape[1])),
         )
@@ -126,7 +133,7 @@ class MonitoringPosterior(eqx.Module):
         due = self.due(chain, clock)
 
         def make(turn: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
-            kind = (jnp.tri(len(MOVES)) @ due <= turn).sum()
+            kind = jnp.asarray(ORDER)[(jnp.tri(len(MOVES)) @ due[ORDER] <= turn).sum()]
             point, accepted = self.move(random, kind, carry[0], chain.given, clock.warming_up)
             return point, jnp.where(jnp.array(MOVES) == kind, accepted, carry[1])
 
@@ -155,7 +162,12 @@ class MonitoringPosterior(eqx.Module):
         other = SWAP + sweeps // LIGHT_PERIOD % 2
         alone = moves == jnp.where(sweeps % LIGHT_PERIOD == LIGHT_PERIOD - 1, other, JUMP)
         warming = (moves == JUMP) | (moves == SWAP + (sweeps % 3 == 2))
-        return jnp.where(clock.warming_up, warming, alone | ~light)
+        here = chain.point.position
+        givers, takers = givers_and_takers(self.density.events.kind(SPARSE), here.change)
+        exchangeable = (here.kind == SPARSE) & givers.any() & takers.any()
+        possible = (moves != EXCHANGE) | (exchangeable & jnp.isfinite(chain.log_density))
+        full = (moves != SWAP) | ~clock.extended | (sweeps % SWAP_PERIOD == 0)
+        return possible & jnp.where(clock.warming_up, warming, jnp.where(light, alone, full))
 
     def draw(self, chain: Chain) -> dict[str, Array]:
         position = chain.point.position
@@ -183,11 +195,12 @@ class MonitoringPosterior(eqx.Module):
         given: Bool[Array, ""],
         warming_up: Bool[Array, ""],
     ) -> tuple[Point, Array]:
-        """One Metropolis step. The three kinds share this code, so that it compiles once.
+        """One Metropolis step. The four kinds share this code, so that it compiles once.
 
         JUMP draws a whole position afresh, from a random explanation.
         SWAP draws the sites from the linearisation here, with one swapped for another.
         WALK takes a random step, which works where no linearisation does.
+        EXCHANGE hands the change of one site to another.
         """
         random = jax.tree.map(lambda numbers: numbers[kind], rows)
         choices, here = random.choices, point.position
@@ -204,15 +217,20 @@ class MonitoringPosterior(eqx.Module):
             forth = swap(sites, point.local, here.change, leaving, jnp.array(-1), choices[4])
             return here, forth._replace(proposal=forth.proposal.widened(width))
 
+        blank = SiteProposal(here.change, point.local.precision, *[here.change] * 3)
+
         def walked() -> tuple[Position, Swap]:
-            blank = SiteProposal(here.change, point.local.precision, *[here.change] * 3)
             listed = self.density.problem.survey.used[:, 0]
             there, ratio = walk(random, self.walks, sites, here, listed)
             return there, Swap(here.kind, here.kind, ratio, blank)
 
-        there, forth = jax.lax.switch(kind, [jump, swapped, walked])
+        def exchanged() -> tuple[Position, Swap]:
+            change, ratio = exchange(random, sites, here.change, self.walks.precision)
+            return here._replace(change=change), Swap(here.kind, here.kind, ratio, blank)
+
+        there, forth = jax.lax.switch(kind, [jump, swapped, walked, exchanged])
         change = jax.lax.cond(
-            kind == WALK,
+            kind >= WALK,
             lambda: there.change,
             lambda: draw_sites(
                 random.uniform, self.density.events.kind(there.kind), forth.proposal
@@ -225,6 +243,7 @@ class MonitoringPosterior(eqx.Module):
         of_levels = started & (kind == WALK) & (which_walk(random) == LEVELS)
         levels = self.walk_levels(rows, linear, there, point, LEVEL_STEPS * of_levels)
         new = self.evaluate(linear, there._replace(levels=levels))
+        point, new = self.with_jump_densities(point, new, kind == JUMP)
 
         def of_swap() -> Hastings:
             back = swap(sites, new.local, change, forth.entering, forth.leaving, choices[4])
@@ -243,6 +262,7 @@ class MonitoringPosterior(eqx.Module):
                 lambda: Hastings(jump_mixture=point.log_jump - new.log_jump),
                 of_swap,
                 lambda: Hastings(site_step=forth.log_chance),
+                lambda: Hastings(exchange_choice=forth.log_chance),
             ],
         )
         ratio = jnp.where(started, self.correction(terms), 0) + new.log_density - point.log_density
@@ -253,6 +273,19 @@ class MonitoringPosterior(eqx.Module):
         rescued = warming_up & (kind == JUMP) & better & (ratio < -STUCK) & (ratio > -jnp.inf)
         point, accepted = accept(choices[6], jnp.where(rescued, 0, ratio), new, point)
         return point, accepted & ~rescued
+
+    def with_jump_densities(self, old: Point, new: Point, needed: Array) -> tuple[Point, Point]:
+        """They are costly with many explanations, and only a jump needs them."""
+        both = jax.tree.map(lambda *x: jnp.stack(x), old.position, new.position)
+
+        def fill(index: Array, known: Array) -> Array:
+            position = jax.tree.map(lambda x: x[index], both)
+            sites = self.density.events.kind(position.kind)
+            return known.at[index].set(self.jumps.log_density(sites, position))
+
+        first = jnp.where(needed, old.log_jump != UNKNOWN, 2)
+        known = jax.lax.fori_loop(first, 2, fill, jnp.stack([old.log_jump, new.log_jump]))
+        return old._replace(log_jump=known[0]), new._replace(log_jump=known[1])
 
     def walk_levels(
         self, rows: Randomness, linear: LinearModel, there: Position, point: Point, steps: Array
@@ -269,7 +302,7 @@ class MonitoringPosterior(eqx.Module):
             return self.correction(Hastings(level_proposal=back))
 
         start = there.levels, point.log_likelihood + prior.log_density(there.levels)
-        return walk_levels(rows, log_density, start, self.walks[1:], steps, correction)
+        return walk_levels(rows, log_density, start, self.walks[-2:], steps, correction)
 
     def correction(self, terms: Hastings) -> Float[Array, ""]:
         """What the proposal adds to the log of the acceptance ratio."""

@@ -24,6 +24,7 @@ class Walks(NamedTuple):
     """What shapes the steps."""
 
     size_factor: Float[Array, "kind site site"]  # of the sizes' covariance in each kind's best fit
+    precision: Float[Array, "site site"]  # of all sites, at the best fit of a sparse event
     level_centre: Float[Array, " level"]
     level_factor: Float[Array, "level level"]
 

@@ -22,7 +22,7 @@ def polish(sites: Sites, found: Explanation) -> Task[Explanation]:
     """Newton's method, with a parabola through two more points along each axis."""
     position, at, covariance = found.position, found.at, found.covariance
     for _ in range(ROUNDS):
-        local = yield from _corrected(sites, found._replace(covariance=covariance))
+        local = yield from corrected(sites, found._replace(covariance=covariance))
         step = newton(sites, local, position.change, found.free)
         proposal = make_proposal(sites, local, position.change, position.change != 0)
         at = at._replace(local=local, proposal=proposal)
@@ -43,7 +43,8 @@ def polish(sites: Sites, found: Explanation) -> Task[Explanation]:
     return polished
 
 
-def _corrected(sites: Sites, found: Explanation) -> Task[Quadratic]:
+def corrected(sites: Sites, found: Explanation) -> Task[Quadratic]:
+    """The linearisation at this explanation, with the slope and curvature that it misses."""
     change, (precision, linear) = found.position.change, found.at.local
     on = (change != 0) & (np.arange(len(change)) < len(change) - FIELD)
     if on.sum() < 2:

@@ -1,5 +1,6 @@
 """From the fitted explanations to the proposals of the monitoring chain."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,8 +15,10 @@ from hsbl_jax.collapsed.moves.monitoring import MonitoringPosterior
 from hsbl_jax.collapsed.moves.walk import Walks
 from hsbl_jax.collapsed.search.baseline_fit import level_factor
 from hsbl_jax.collapsed.search.fits import Explanation
+from hsbl_jax.collapsed.search.lessons import lesson, visited
 from hsbl_jax.collapsed.search.probe import run_together
 from hsbl_jax.collapsed.search.profiles import LASTING, Profile, profile_levels, trade_level
+from hsbl_jax.core.interface import Draws
 
 KEPT = 10  # explanations to jump to
 WIDE = 2  # the best of them, which also get a wide copy
@@ -25,6 +28,7 @@ WIDE_VARIANCE, WIDE_LEVELS = 3.0, 1.4  # factors on the sites' variance and the 
 SPARE_NUMBERS = 6  # that a survey must hold beyond the sites of the best explanation
 EAGERNESS = 0.6  # on the log odds that a site changed, so that rare changes are not too rare
 KEPT_ON = 5.0  # the least log odds that a jump keeps a site of its explanation
+LESSONS, LESSON_SHARE = 48, 0.7  # rows that are learned from chains, and their share of the jumps
 
 
 def _jump_to(found: Explanation, profile: Profile) -> Jumps:
@@ -90,15 +94,16 @@ def _jumps(comparison: Comparison, found: list[Explanation]) -> Jumps:
 
 
 def _walks(comparison: Comparison, found: list[Explanation]) -> Walks:
-    factors = []
+    factors, precisions = [], []
     for kind in range(KINDS):
         best = next((each for each in found if each.position.kind == kind), found[0])
         scale = comparison.events.scale[kind, :, 0]
-        factor = np.diag((np.diagonal(best.at.local.precision) + scale**-2) ** -0.5)
+        precisions.append(best.at.local.precision + np.diag(scale**-2))
+        factor = np.diag(np.diagonal(precisions[-1]) ** -0.5)
         factor[np.ix_(best.free, best.free)] = np.linalg.cholesky(best.covariance)
         factors.append(factor)
     levels = found[0].position.levels, level_factor(found[0].at.level_precision)
-    return Walks._make((np.stack(factors), *levels))
+    return Walks._make((np.stack(factors), precisions[SPARSE], *levels))
 
 
 def make_posterior(comparison: Comparison, found: list[Explanation]) -> MonitoringPosterior:
@@ -106,3 +111,19 @@ def make_posterior(comparison: Comparison, found: list[Explanation]) -> Monitori
     determined = comparison.observed.used.sum() >= fitted + SPARE_NUMBERS
     rest = _jumps(comparison, found), _walks(comparison, found), np.array(determined)
     return MonitoringPosterior(comparison.density, *jax.device_put(rest))
+
+
+def improved(
+    comparison: Comparison, posterior: MonitoringPosterior, draws: Draws
+) -> MonitoringPosterior | None:
+    """The same density, with further jumps to where these draws lie."""
+    tasks = [lesson(comparison, position) for position in visited(comparison, draws, LESSONS)]
+    rows = [_jump_to(*each) for each in filter(None, run_together(comparison.density, tasks))]
+    if not rows:
+        return None
+    learned = jax.tree.map(lambda *arrays: np.stack(arrays), *(rows * LESSONS)[:LESSONS])
+    both = (
+        posterior.jumps._replace(log_weight=posterior.jumps.log_weight + np.log1p(-LESSON_SHARE)),
+        learned._replace(log_weight=np.full(LESSONS, np.log(LESSON_SHARE / LESSONS))),
+    )
+    return replace(posterior, jumps=jax.tree.map(lambda *arrays: np.concatenate(arrays), *both))
