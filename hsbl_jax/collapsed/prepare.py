@@ -132,6 +132,8 @@ def monitoring_chain(monitoring: Monitoring) -> Prepared:
             "apparent_loss": parts,
             "spurious": modes,
             "mode_shift": modes,
+            "kind": (),
+            "sites": (),
         },
         partial(improved, comparison, posterior),
     )

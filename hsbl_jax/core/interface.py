@@ -79,6 +79,7 @@ class Prepared(NamedTuple):
 
     posterior: Posterior
     review: Callable[[Draws], Review]
-    entries: Mapping[str, tuple[int, ...]] = {}  # of a padded draw: those that are real, in order
+    # Of a padded draw: those that are real, in order. A draw with none is only for `improved`.
+    entries: Mapping[str, tuple[int, ...]] = {}
     # From the padded draws of chains that mixed badly, better proposals for the same density.
     improved: Callable[[Draws], Posterior | None] = lambda _: None

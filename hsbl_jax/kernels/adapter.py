@@ -76,7 +76,8 @@ class Cropped(eqx.Module):
 
 
 def cropped(draws: dict[str, Any], entries: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
-    return draws | {name: draws[name][..., np.array(kept)] for name, kept in entries.items()}
+    whole = {name: values for name, values in draws.items() if entries.get(name) != ()}
+    return whole | {name: draws[name][..., np.array(own)] for name, own in entries.items() if own}
 
 
 class GibbsState(NamedTuple):

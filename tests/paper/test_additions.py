@@ -154,7 +154,7 @@ def test_a_baseline_mode_that_is_listed_twice_is_carried_once():
     twice = [0, 1, 1, *range(2, 8)]
     hz = before.frequencies_hz[:, twice] * np.where(np.arange(9) == 2, 1.01, 1)
     baseline = ModalData(hz, before.shapes[:, twice], before.sensors), np.full(16, 0.8)
-    posterior, review, _ = prepared("laplace", model, after, baseline)
+    posterior, review, *_ = prepared("laplace", model, after, baseline)
     (warning,) = review({}).warnings
     assert "mode 3 of the baseline" in warning
     np.testing.assert_allclose(1 - posterior.fit.theta / 0.8, loss, atol=0.06)

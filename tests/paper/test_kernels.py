@@ -125,7 +125,7 @@ def test_a_large_model_is_reduced_and_checked(monkeypatch):
     before, after = (simulate_survey(built, sensors, 4, loss=x * loss, seed=x) for x in (0, 1))
     np.testing.assert_allclose(fitted_loss(model, before, after), loss, atol=0.03)
     monkeypatch.setattr(accuracy, "TOLERANCE", -1.0)
-    posterior, review, _ = prepared("laplace", model, before)
+    posterior, review, *_ = prepared("laplace", model, before)
     assert len(posterior.fit.phi.T) < model.dofs / 2
     assert review({}).warnings == (accuracy.INACCURATE,)
 
@@ -141,7 +141,7 @@ def test_a_baseline_from_the_first_release_still_serves_even_if_it_collapsed():
     stored = Baseline.load(Path(__file__).parents[1] / "stored" / "baseline-1-student-t.npz")
     stored.require_model(BUILDING)
     for stiffness, count in ((stored.stiffness, 0), (stored.stiffness * [1e-9, 1, -1e-3, 1], 1)):
-        posterior, review, _ = prepared("laplace", BUILDING, SURVEY, (stored.data, stiffness))
+        posterior, review, *_ = prepared("laplace", BUILDING, SURVEY, (stored.data, stiffness))
         np.testing.assert_allclose(posterior.fit.theta / posterior.stages.centre, TRUTH, atol=0.03)
         assert ["storey 1, storey 3" in each for each in review({}).warnings] == [True] * count
 

@@ -166,7 +166,9 @@ class MonitoringPosterior(eqx.Module):
         givers, takers = givers_and_takers(self.density.events.kind(SPARSE), here.change)
         exchangeable = (here.kind == SPARSE) & givers.any() & takers.any()
         possible = (moves != EXCHANGE) | (exchangeable & jnp.isfinite(chain.log_density))
-        full = (moves != SWAP) | ~clock.extended | (sweeps % SWAP_PERIOD == 0)
+        # Only a swap follows a ridge, or moves a whole widespread event by its local slopes.
+        rare = clock.extended & self.determined & (self.jumps.kind[0] == SPARSE)
+        full = (moves != SWAP) | ~rare | (sweeps % SWAP_PERIOD == 0)
         return possible & jnp.where(clock.warming_up, warming, jnp.where(light, alone, full))
 
     def draw(self, chain: Chain) -> dict[str, Array]:
@@ -184,6 +186,8 @@ class MonitoringPosterior(eqx.Module):
             "spurious": position.spurious * 1.0,
             "apparent_loss": 0.0 - jnp.expm1(change.damage),
             "baseline_fit": position.anchor.astype(float),
+            "kind": position.kind.astype(float),
+            "sites": position.change,
             **dict(zip(Levels._fields, jnp.exp(position.levels), strict=True)),
         }
 

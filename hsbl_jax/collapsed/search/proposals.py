@@ -117,7 +117,7 @@ def improved(
     comparison: Comparison, posterior: MonitoringPosterior, draws: Draws
 ) -> MonitoringPosterior | None:
     """The same density, with further jumps to where these draws lie."""
-    tasks = [lesson(comparison, position) for position in visited(comparison, draws, LESSONS)]
+    tasks = [lesson(comparison, position) for position in visited(draws, LESSONS)]
     rows = [_jump_to(*each) for each in filter(None, run_together(comparison.density, tasks))]
     if not rows:
         return None
