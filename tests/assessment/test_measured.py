@@ -31,6 +31,7 @@ def test_los_alamos_cannot_tell_storey_1_from_3(state):
     assert max(first, third) < 0.85
 
 
+@pytest.mark.slow
 def test_chains_converge_though_jumps_were_wrongly_trusted(monkeypatch):
     """Three frequencies leave a curved ridge between storeys 1 and 3, which no fit describes."""
     monkeypatch.setattr(proposals, "SPARE_NUMBERS", 0)

@@ -74,6 +74,7 @@ def test_gradients_are_right_at_zero_loss_with_double_modes_and_massless_dofs():
     np.testing.assert_allclose(slopes[0], (values[1:5] - values[5:]) / 2e-5, rtol=1e-3, atol=0.05)
 
 
+@pytest.mark.slow
 def test_levels_may_be_set_and_a_prediction_resembles_the_survey():
     likelihood, loss = nine_storeys(), BASE * np.exp(-HEIGHT / REACH)
     assert likelihood(loss) > likelihood(loss, survey_error=0.1) > likelihood(0 * loss)

@@ -24,6 +24,7 @@ from tests.building import (
 RATES = np.array([0.3, 0.0, 0.05, 0.2, 0.0, 0.1]) / 100  # stiffness lost for each degree
 
 
+@pytest.mark.slow
 def test_a_small_loss_adds_up_and_its_repair_is_followed():
     loss = {"storey 4": 0.035}
     surveys = [survey(100 + n, loss if 8 <= n < 20 else None, tests=4) for n in range(28)]
