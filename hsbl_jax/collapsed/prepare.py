@@ -85,7 +85,7 @@ def explain(
         comparison = compare(
             layout, before and fit_baseline(layout, before), after.survey, reference
         )
-        found = search(comparison, [hint._replace(anchor=np.array(0)) for hint in hints])
+        found = search(comparison, [hint._replace(anchor=np.int64(0)) for hint in hints])
         if not found:
             raise InputError(
                 "No state of the model gives the later survey a finite likelihood. Compare its "
