@@ -41,7 +41,7 @@ def run(memory, better, **lengths):
 
     def improved(draws):
         lessons.append(draws["memory"].shape[1])
-        return None if better is None else Normal(np.array(better))
+        return Normal(np.array(better))
 
     prepared = Prepared(Normal(np.array(memory)), None, {}, improved)
     with numerics():

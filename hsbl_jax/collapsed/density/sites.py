@@ -60,6 +60,11 @@ class Sites(NamedTuple):
         """Padding is not, nor a part that is known to be whole, nor a sparse event's field."""
         return self.log_height.max(-1) > NEVER
 
+    @property
+    def switchable(self) -> Bool[AnyArray, " site"]:
+        """It may be 0, and may be not."""
+        return self.possible & (self.spike > 0)
+
     def log_ratio(self, change: Vector) -> tuple[Vector, Vector]:
         """δ = log(θ_d/θ_u) of each site, and dδ/dx.
 

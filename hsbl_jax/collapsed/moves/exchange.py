@@ -14,8 +14,7 @@ ALIKE = 0.02  # sites whose effects have a cosine this near to 1 are about equal
 
 def givers_and_takers(sites: Sites, change: Vector) -> tuple[Bool[Array, " site"], ...]:
     """An exchange leaves the number of each as it is."""
-    movable = sites.possible & (sites.spike > 0)
-    return movable & (change != 0), movable & (change == 0)
+    return (change != 0) & sites.switchable, (change == 0) & sites.switchable
 
 
 def exchange(

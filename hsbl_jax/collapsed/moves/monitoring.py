@@ -306,7 +306,8 @@ class MonitoringPosterior(eqx.Module):
             return self.correction(Hastings(level_proposal=back))
 
         start = there.levels, point.log_likelihood + prior.log_density(there.levels)
-        return walk_levels(rows, log_density, start, self.walks[-2:], steps, correction)
+        fit = self.walks.level_centre, self.walks.level_factor
+        return walk_levels(rows, log_density, start, fit, steps, correction)
 
     def correction(self, terms: Hastings) -> Float[Array, ""]:
         """What the proposal adds to the log of the acceptance ratio."""

@@ -33,7 +33,7 @@ class Swap(NamedTuple):
 
 def _movable(sites: Sites) -> Vector:
     index = jnp.arange(len(sites.spike))
-    return (index == 0) | (sites.possible & (sites.spike > 0))
+    return (index == 0) | sites.switchable
 
 
 def log_leaving(sites: Sites, change: Vector) -> Vector:

@@ -52,7 +52,7 @@ def walk(
 
 def _one_site(random: Randomness, sites: Sites, change: Vector) -> tuple[Vector, Float[Array, ""]]:
     """A changed site is scaled or goes to 0. Any other gets a size near that of its prior."""
-    movable, choices, noise = sites.possible & (sites.spike > 0), random.choices, random.normal[0]
+    movable, choices, noise = sites.switchable, random.choices, random.normal[0]
 
     def log_chosen(at: Vector) -> Vector:
         weight = movable * jnp.where(at != 0, 1, 0.5 / movable.sum())
