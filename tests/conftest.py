@@ -27,6 +27,20 @@ def x64():
         yield
 
 
+@pytest.fixture
+def compilations():
+    """It grows by one for each program that XLA is asked for."""
+    found = []
+
+    def listen(event, seconds, **_):
+        if "backend_compile" in event:
+            found.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield found
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def shared_compilations(tmp_path_factory):
     """Compiling takes most of the time, so the workers of one run share what they compile."""

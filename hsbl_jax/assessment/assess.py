@@ -13,6 +13,7 @@ from hsbl_jax.collapsed.priors import Priors, checked_priors
 from hsbl_jax.core.compiling import numerics
 from hsbl_jax.core.interface import Review
 from hsbl_jax.errors import InputError, require_type
+from hsbl_jax.kernels.ahead import compiling_ahead
 from hsbl_jax.kernels.convergence import judge_monitoring
 from hsbl_jax.kernels.methods import DEFAULT, find_method, options_for
 from hsbl_jax.kernels.sampling import make_plan, sample
@@ -112,7 +113,8 @@ def assess(
     kernel = chosen.kernel(model, baseline=baseline, sparse=True, **options)
     with numerics():
         later, earlier = kernel.paired(after)
-        prepared = kernel.ready(later, earlier)
+        with compiling_ahead(plan.num_chains, plan.vectorized) as foresee:
+            prepared = kernel.ready(later, earlier, foresee)
         draws, convergence = sample(prepared, plan, judge_monitoring, "assessing")
         review = prepared.review(draws)
     survey, reference = later.survey, earlier and earlier.survey

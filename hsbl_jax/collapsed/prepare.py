@@ -19,15 +19,16 @@ from hsbl_jax.collapsed.search.baseline_fit import (
 )
 from hsbl_jax.collapsed.search.explanations import search
 from hsbl_jax.collapsed.search.fits import Explanation
-from hsbl_jax.collapsed.search.proposals import improved, make_posterior
+from hsbl_jax.collapsed.search.proposals import improved, make_posterior, outline
 from hsbl_jax.collapsed.setup import Layout, Setting, make_layout, modes_needed, rows_of
-from hsbl_jax.core.interface import Prepared
+from hsbl_jax.core.interface import Foresee, Prepared
 from hsbl_jax.errors import InputError
 from hsbl_jax.structure.accuracy import State, enriched
 from hsbl_jax.structure.pairing import Paired
 from hsbl_jax.structure.reduction import ReducedModel
 
 Result = TypeVar("Result")
+NEIGHBOURS = 4  # modes above the highest measured one that the reduced model must have right
 
 
 class Calibration(NamedTuple):
@@ -42,10 +43,12 @@ class Monitoring(NamedTuple):
     notes: tuple[str, ...]
 
 
-def prepare(setting: Setting, survey: Paired, before: Paired | None, changed: bool) -> Prepared:
+def prepare(
+    setting: Setting, survey: Paired, before: Paired | None, changed: bool, foresee: Foresee | None
+) -> Prepared:
     """The change since `before`, or from the nominal model; or else the stiffness as built."""
     if changed:
-        return monitoring_chain(explain(setting, before, survey))
+        return monitoring_chain(explain(setting, before, survey, foresee=foresee))
     return calibration_chain(fit(setting, survey))
 
 
@@ -62,7 +65,9 @@ def _accurately(
         result, states = build(layout)
         return result, layout.reduced, states
 
-    return enriched(on, setting.model, modes, setting.masses.matrices)
+    # The rest of the margin only offers partners to the pairing, which a small error leaves alone.
+    checked = min(modes, modes_needed(setting.model, surveys, margin=0) + NEIGHBOURS)
+    return enriched(on, setting.model, checked, setting.masses.matrices)
 
 
 def fit(setting: Setting, before: Paired) -> Calibration:
@@ -76,7 +81,11 @@ def fit(setting: Setting, before: Paired) -> Calibration:
 
 
 def explain(
-    setting: Setting, before: Paired | None, after: Paired, reference: Reference | None = None
+    setting: Setting,
+    before: Paired | None,
+    after: Paired,
+    reference: Reference | None = None,
+    foresee: Foresee | None = None,
 ) -> Monitoring:
     hints: list[Position] = []
     count = len(setting.ties)
@@ -85,6 +94,8 @@ def explain(
         comparison = compare(
             layout, before and fit_baseline(layout, before), after.survey, reference
         )
+        if foresee is not None:
+            foresee(outline(comparison))
         found = search(comparison, [hint._replace(anchor=np.int64(0)) for hint in hints])
         if not found:
             raise InputError(

@@ -81,8 +81,9 @@ class Layout(NamedTuple):
 
 
 def bucket(size: int, least: int = 6) -> int:
-    """The next of 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, ..., from `least`."""
-    step = 2 if size <= 12 else 2 ** (int(size - 1).bit_length() - 3 + (size <= 16))
+    """The next of 6, 8, 10, 12, 16, 20, 24, 28, 32, 40, 48, ..., from `least`. The steps stop
+    growing at 16, where a sweep on the padding would cost more than compiling does."""
+    step = 2 if size <= 12 else min(2 ** (int(size - 1).bit_length() - 3 + (size <= 16)), 16)
     return max(least, -(-size // step) * step)
 
 
@@ -92,12 +93,12 @@ def _padded(array: np.ndarray, *shape: int) -> np.ndarray:
     return padded
 
 
-def modes_needed(model: StructuralModel, surveys: Sequence[Paired]) -> int:
-    """Those of the model up to the highest measured one, and a margin."""
+def modes_needed(model: StructuralModel, surveys: Sequence[Paired], margin: float = 0.3) -> int:
+    """Those of the model up to the highest measured frequency, and this share beyond it."""
     modes = 0
     for survey, scale in surveys:
         # The first survey's margin also covers the scatter of the later ones.
-        top = survey.hz.max() / scale * (1.15 if modes else 1.3)
+        top = survey.hz.max() / scale * (1 + margin / (2 if modes else 1))
         spectrum = spectrum_up_to(model, top)
         needed = np.count_nonzero(spectrum.hz == 0) + len(survey.hz)
         modes = max(modes, int(np.count_nonzero(spectrum.hz < top)), int(needed))

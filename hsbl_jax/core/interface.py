@@ -55,6 +55,10 @@ class Posterior(Protocol):
         """What to keep of a chain: "stiffness", "loss" in monitoring, and the method's own."""
 
 
+# It may be told early of a posterior with the sizes of the one to come, and no meaning.
+Foresee = Callable[[Posterior], None]
+
+
 class Resolution(Protocol):
     def smallest_loss(self, threshold: float = ...) -> np.ndarray:
         """For each substructure, the loss that a survey like this one flags nine times in ten."""

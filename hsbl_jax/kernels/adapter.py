@@ -14,7 +14,7 @@ from numpyro.util import is_prng_key
 
 from hsbl_jax.core.batching import map_factorisations
 from hsbl_jax.core.compiling import lenient, numerics, require_float64
-from hsbl_jax.core.interface import Chain, Clock, Posterior, Prepared, Start
+from hsbl_jax.core.interface import Chain, Clock, Foresee, Posterior, Prepared, Start
 from hsbl_jax.errors import InputError, suggest
 from hsbl_jax.structure.modal_data import ModalData
 from hsbl_jax.structure.model import StructuralModel, Ties, tie_matrix
@@ -127,7 +127,9 @@ class GibbsKernel(MCMCKernel):
         self._running, self._posterior = _Running(), None
 
     @abstractmethod
-    def ready(self, survey: Paired, before: Paired | None) -> Prepared:
+    def ready(
+        self, survey: Paired, before: Paired | None, foresee: Foresee | None = None
+    ) -> Prepared:
         """Pass the surveys through the method's door. Nothing is traced here."""
 
     def paired(self, data: ModalData) -> tuple[Paired, Paired | None]:

@@ -6,7 +6,7 @@ from typing import Any
 from hsbl_jax.collapsed.prepare import prepare
 from hsbl_jax.collapsed.priors import Priors, checked_priors
 from hsbl_jax.collapsed.setup import AddedMasses, Setting
-from hsbl_jax.core.interface import Prepared
+from hsbl_jax.core.interface import Foresee, Prepared
 from hsbl_jax.errors import InputError
 from hsbl_jax.kernels.adapter import Calibrated, GibbsKernel
 from hsbl_jax.structure.model import StructuralModel, Ties
@@ -63,5 +63,7 @@ class CollapsedGibbs(GibbsKernel):
     def starts_from_loss(self) -> bool:
         return bool(self.sparse)
 
-    def ready(self, survey: Paired, before: Paired | None) -> Prepared:
-        return prepare(self.setting, survey, before, changed=bool(self.sparse))
+    def ready(
+        self, survey: Paired, before: Paired | None, foresee: Foresee | None = None
+    ) -> Prepared:
+        return prepare(self.setting, survey, before, bool(self.sparse), foresee)

@@ -4,7 +4,7 @@ from numbers import Integral, Real
 from typing import Any, ClassVar
 
 from hsbl_jax import limits
-from hsbl_jax.core.interface import Prepared
+from hsbl_jax.core.interface import Foresee, Prepared
 from hsbl_jax.errors import InputError
 from hsbl_jax.kernels.adapter import Calibrated, GibbsKernel
 from hsbl_jax.paper.prepare import (
@@ -58,7 +58,9 @@ class _PaperKernel(GibbsKernel):
             normalise=bool(normalise),
         )
 
-    def ready(self, survey: Paired, before: Paired | None) -> Prepared:
+    def ready(
+        self, survey: Paired, before: Paired | None, foresee: Foresee | None = None
+    ) -> Prepared:
         calibrated: Any = self.baseline  # only these methods read its draws
         baseline = None if before is None else Calibration(before.survey, calibrated.stiffness)
         return prepare(

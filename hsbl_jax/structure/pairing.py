@@ -103,7 +103,9 @@ def frequency_scale(model: StructuralModel, survey: Survey) -> float:
         return float(cost[pairs].sum()), log_scale
 
     near = min(map(fit, np.linspace(-1, 1, 57) * np.log(FAR)), key=lambda x: x[0] + 2 * abs(x[1]))
-    best = min(map(fit, gap[:, : 2 * len(gap)].ravel()))
+    # Any pair of modes suggests a factor. One try for each percent is enough.
+    suggested = gap[:, : 2 * len(gap)].ravel()
+    best = min(map(fit, suggested[np.unique(suggested.round(2), return_index=True)[1]]))
     beyond = survey.hz.max() < hz[0] / FAR or survey.hz.min() > hz[-1] * FAR
     if abs(best[1]) > np.log(FAR) and (beyond or near[0] - best[0] > 2 + 0.5 * len(gap)):
         factor = float(np.exp(best[1]))

@@ -113,23 +113,15 @@ def test_every_error_level_mixes_within_a_few_sweeps():
     assert min(float(effective[name]) for name in Levels._fields) > walks
 
 
-def test_a_second_problem_of_the_same_size_compiles_nothing():
+def test_a_second_problem_of_the_same_size_compiles_nothing(compilations):
     reference()
     model = shear_building(2 * building.MASSES, 3 * building.STIFFNESSES[::-1])
     before, after = survey(6, model=model), survey(7, {"storey 1": 0.3}, model=model)
-    events = []
-
-    def listen(event, seconds, **_):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        assert flagged(hsbl.assess(model, before, after)) == ["storey 1"]
-        assert not any("backend_compile" in event for event in events)
-        jax.jit(lambda x: x + 17)(1)
-        assert any("backend_compile" in event for event in events)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    compilations.clear()
+    assert flagged(hsbl.assess(model, before, after)) == ["storey 1"]
+    assert not compilations
+    jax.jit(lambda x: x + 17)(1)
+    assert compilations
 
 
 def test_assumed_noise_and_short_chains_are_named():

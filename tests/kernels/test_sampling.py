@@ -1,4 +1,7 @@
-"""Chains that mix badly start again with better proposals, and keep none of their old draws."""
+"""Chains that mix badly start again with better proposals, and keep none of their old draws.
+
+Their code can be compiled before they start.
+"""
 
 from typing import NamedTuple
 
@@ -9,6 +12,8 @@ import pytest
 
 from hsbl_jax.core.compiling import numerics
 from hsbl_jax.core.interface import Prepared
+from hsbl_jax.kernels import ahead
+from hsbl_jax.kernels.chains import Chains
 from hsbl_jax.kernels.convergence import judge_calibration
 from hsbl_jax.kernels.sampling import make_plan, sample
 
@@ -66,3 +71,16 @@ def test_each_lesson_has_all_earlier_runs_and_the_limit_holds():
 @pytest.mark.parametrize(("memory", "lengths"), [(0.0, {}), (0.9999, {"max_samples": 400})])
 def test_nothing_is_learned_that_would_not_be_used(memory, lengths):
     assert run(memory, 0.0, **lengths)[2] == []
+
+
+@pytest.mark.parametrize(("cores", "size"), [(1, 2), (2, 3)])
+def test_chains_compile_ahead_where_a_core_is_spare(monkeypatch, compilations, cores, size):
+    monkeypatch.setattr(ahead, "cores", lambda: cores)
+    with numerics():
+        with ahead.compiling_ahead(4, None) as foresee:
+            if foresee:
+                foresee(Normal(np.zeros(()), np.zeros(size)))
+        compilations.clear()
+        chains = Chains(Normal(np.array(0.5), np.ones(size)), 1, 4, 10, None)
+        assert chains.advance(60, False, lambda _: None)["stiffness"].std() > 0.5
+    assert bool(compilations) == (cores == 1)

@@ -174,10 +174,14 @@ def _part_sensitivity(
     """∂K/∂log θ_j = θ_j K_j + √θ_j (K_j G T + T G K_j) / 2"""
     motions, rows = jnp.concatenate([v, v @ state.weakened]), factors.rows
     strains = (rows.reshape(-1, v.shape[1]) @ motions.T).reshape(*rows.shape[:2], -1)
-    forces, error_forces = jnp.split(jnp.einsum("brm,brn->mbn", strains, rows), 2)
-    root = (factors.owner @ state.root)[:, None]
-    direct = a @ (root**2 * forces + root / 2 * error_forces).mT
-    return (direct + a_error @ (root / 2 * forces).mT) @ factors.owner
+    own, of_error = jnp.split(strains.mT, 2, axis=1)
+    root = (factors.owner @ state.root)[:, None, None]
+    weighted = jnp.hstack([root**2 * own + root / 2 * of_error, root / 2 * own])
+    # A product with a transposed operand takes twice as long, so each is laid out first.
+    laid_out = jax.lax.optimization_barrier
+    forces = laid_out((weighted @ rows).swapaxes(0, 1))
+    work = forces @ laid_out(jnp.concatenate([a, a_error]).mT)
+    return jnp.add(*jnp.split(work, 2)).mT @ factors.owner
 
 
 def _gain_sensitivity(observed: Observed, blend: Blend) -> Float[Array, "mode number channel"]:

@@ -115,30 +115,35 @@ class Sites(NamedTuple):
         step = xp.diff(self.log_set, axis=1)[xp.arange(3), others]
         return (step * self.counted).sum(-1)
 
+    @property
+    def field_rows(self) -> Float[AnyArray, "site site"]:
+        """From all sites to what the field adds to each one's first centre."""
+        xp, count = namespace(self.loading)[0], len(self.loading)
+        return xp.concatenate([xp.zeros((count, count - FIELD)), self.loading], 1)
+
+    def slab_stand_in(self, change: Vector) -> StandIn:
+        xp = namespace(change)[0]
+        # At 0 and beyond the bounds, every component that is there at all has its say.
+        height = self.log_height - ((change[:, None] - self.centres(change)) / self.scale) ** 2 / 2
+        share = xp.exp(height - height.max(-1, keepdims=True))
+        weight = share / (share.sum(-1, keepdims=True) * self.scale**2)
+        precision = weight.sum(-1)
+        rows = xp.eye(len(change)) - weight[:, :1] / precision[:, None] * self.field_rows
+        return StandIn(precision, (weight * self.centre).sum(-1) / precision, rows)
+
     def stand_in(self, change: Vector, core: Bool[AnyArray, " site"]) -> StandIn:
         """Outside the core, a site that is 0 says that the field is not negative there."""
-        xp, special = namespace(change)
-        centres = self.centres(change)
-        # At 0 and beyond the bounds, every component that is there at all has its say.
-        share = special.softmax(
-            self.log_height - ((change[:, None] - centres) / self.scale) ** 2 / 2, axis=-1
-        )
-        weight = share / self.scale**2
-        precision = weight.sum(-1)
-        standard = centres[:, 0] / self.scale[:, 0]
+        xp, slab = namespace(change)[0], self.slab_stand_in(change)
+        centre, scale = self.centres(change)[:, 0], self.scale[:, 0]
+        standard = centre / scale
         pull = (
             self.censored * xp.exp(-(standard**2) / 2 - self.log_spike(change)) / np.sqrt(2 * np.pi)
         )
-        bend = pull * xp.maximum(pull + standard, 0.5)
-        follows = xp.where(core, weight[:, 0] / precision, 1)
-        rows = xp.diag(core * 1.0) - follows[:, None] * xp.pad(
-            self.loading, ((0, 0), (len(change) - FIELD, 0))
-        )
-        target = centres[:, 0] + self.scale[:, 0] / xp.maximum(pull + standard, 0.5)
+        slope = xp.maximum(pull + standard, 0.5)
         return StandIn(
-            xp.where(core, precision, bend / self.scale[:, 0] ** 2),
-            xp.where(core, (weight * self.centre).sum(-1) / precision, -target),
-            rows,
+            xp.where(core, slab.precision, pull * slope / scale**2),
+            xp.where(core, slab.centre, -centre - scale / slope),
+            xp.where(core[:, None], slab.rows, -self.field_rows),
         )
 
 

@@ -88,7 +88,7 @@ def explanation(
 ) -> Explanation:
     """Its evidence is Laplace's, unless the bounds leave less room."""
     on, sparse = position.change[free] != 0, position.kind == SPARSE
-    precision = np.linalg.inv(covariance)[np.ix_(on, on)]
+    precision = np.linalg.inv(covariance)[on][:, on]
     volume = min(-np.linalg.slogdet(precision / (2 * np.pi))[1] / 2, -at.log_size.sum())
     if not sparse:  # a part near 0 counts twice: as 0, and as not
         volume += np.minimum(-at.log_choice, np.log(2)).sum()

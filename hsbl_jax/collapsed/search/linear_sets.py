@@ -103,10 +103,10 @@ class Step(NamedTuple):
 
 def newton(sites: Sites, local: Quadratic, change: np.ndarray, free: np.ndarray) -> Step:
     """The best sizes of the free sites within their bounds, each slab taken as a normal."""
-    stand_in = sites.stand_in(change, free)
-    rows = stand_in.rows[np.ix_(free, free)]
+    stand_in = sites.slab_stand_in(change)
+    rows = stand_in.rows[free][:, free]
     weighted = rows.T * stand_in.precision[free]
-    precision = np.asarray(local.precision)[np.ix_(free, free)] + weighted @ rows
+    precision = np.asarray(local.precision)[free][:, free] + weighted @ rows
     covariance = np.linalg.inv(precision)
     best = unbounded = covariance @ (
         np.asarray(local.linear)[free] + weighted @ stand_in.centre[free]
@@ -115,9 +115,7 @@ def newton(sites: Sites, local: Quadratic, change: np.ndarray, free: np.ndarray)
     while (beyond := ~held & ((best < low) | (best > high))).any():
         held |= beyond
         excess = (np.clip(best, low, high) - unbounded)[held]
-        best = unbounded + covariance[:, held] @ np.linalg.solve(
-            covariance[np.ix_(held, held)], excess
-        )
+        best = unbounded + covariance[:, held] @ np.linalg.solve(covariance[held][:, held], excess)
         best[held] = np.where(np.abs(best - low) < np.abs(best - high), low, high)[held]
     following = np.zeros(len(change))
     following[free] = best

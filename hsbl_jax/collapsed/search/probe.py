@@ -1,6 +1,7 @@
 """The one compiled program of the search: the density and its linearisation, at many positions."""
 
 from collections.abc import Generator, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from hsbl_jax.collapsed.density.joint import Density, Position
-from hsbl_jax.collapsed.density.likelihood import level_step
+from hsbl_jax.collapsed.density.likelihood import LinearModel, level_step
 from hsbl_jax.collapsed.moves.site_proposal import (
     Quadratic,
     SiteProposal,
@@ -55,8 +56,9 @@ class Ask(NamedTuple):
 Task = Generator[Ask, Probe, Result]  # asks, and is sent the answers with a leading axis
 
 
-def _probe_one(density: Density, position: Position, level_steps: Array) -> Probe:
-    linear = density.linear(position)
+def _probe_one(
+    density: Density, linear: LinearModel, position: Position, level_steps: Array
+) -> Probe:
     white = density.likelihood(linear, position)
     sites, change, levels = density.events.kind(position.kind), position.change, position.levels
     local = quadratic(white.design, white.residual, change)
@@ -90,15 +92,35 @@ def _blank(density: Density, rows: int) -> Probe:
 
 @quick_jit
 def probe_batch(density: Density, positions: Position, level_steps: Array, count: Array) -> Probe:
-    """The first `count` rows. A CPU takes them one by one, and any other device all at once."""
-    if jax.default_backend() != "cpu":
-        return jax.vmap(_probe_one, (None, 0, 0))(density, positions, level_steps)
+    """Right in its first `count` rows."""
+    if jax.default_backend() == "cpu":
+        return _in_turn(density, positions, level_steps, count)
+    return at_once(density, positions, level_steps)
 
-    def fill(row: Array, answers: Probe) -> Probe:
-        own = _probe_one(density, *jax.tree.map(lambda x: x[row], (positions, level_steps)))
-        return jax.tree.map(lambda stacked, x: stacked.at[row].set(x), answers, own)
 
-    return jax.lax.fori_loop(0, count, fill, _blank(density, len(level_steps)))
+def at_once(density: Density, positions: Position, level_steps: Array) -> Probe:
+    linears = jax.vmap(density.linear)(positions)
+    return jax.vmap(partial(_probe_one, density))(linears, positions, level_steps)
+
+
+def _in_turn(density: Density, positions: Position, level_steps: Array, count: Array) -> Probe:
+    rows, structures = jnp.arange(len(level_steps)), jnp.column_stack(positions[:-1])
+
+    def fill_run(carry: tuple[Array, Probe]) -> tuple[Array, Probe]:
+        """Rows that differ only in their levels share an eigen-solve."""
+        first, answers = carry
+        linear = density.linear(take(positions, first))
+        others = (rows > first) & (structures != structures[first]).any(1)
+        end = jnp.minimum(jnp.where(others, rows, count).min(), count)
+
+        def fill(row: Array, answers: Probe) -> Probe:
+            own = _probe_one(density, linear, take(positions, row), level_steps[row])
+            return jax.tree.map(lambda stacked, x: stacked.at[row].set(x), answers, own)
+
+        return end, jax.lax.fori_loop(first, end, fill, answers)
+
+    start = jnp.zeros((), int), _blank(density, len(rows))
+    return jax.lax.while_loop(lambda carry: carry[0] < count, fill_run, start)[1]
 
 
 def batch_size(sites: int) -> int:

@@ -9,9 +9,11 @@ from scipy.special import logsumexp
 
 from hsbl_jax.collapsed.comparison import Comparison
 from hsbl_jax.collapsed.density.events import KINDS, SPARSE
+from hsbl_jax.collapsed.density.levels import LEVEL
 from hsbl_jax.collapsed.moves.jump import Jumps
-from hsbl_jax.collapsed.moves.level_proposal import BINS
+from hsbl_jax.collapsed.moves.level_proposal import BINS, LevelProfile
 from hsbl_jax.collapsed.moves.monitoring import MonitoringPosterior
+from hsbl_jax.collapsed.moves.site_proposal import SiteProposal
 from hsbl_jax.collapsed.moves.walk import Walks
 from hsbl_jax.collapsed.search.baseline_fit import level_factor
 from hsbl_jax.collapsed.search.fits import Explanation
@@ -111,6 +113,26 @@ def make_posterior(comparison: Comparison, found: list[Explanation]) -> Monitori
     determined = comparison.observed.used.sum() >= fitted + SPARE_NUMBERS
     rest = _jumps(comparison, found), _walks(comparison, found), np.array(determined)
     return MonitoringPosterior(comparison.density, *jax.device_put(rest))
+
+
+def outline(comparison: Comparison) -> MonitoringPosterior:
+    """What `make_posterior` will give, with zeros for all that the search has yet to find."""
+    rows, sites, levels = KEPT + WIDE, comparison.events.spike.shape[1], len(LEVEL)
+
+    def zeros(*shape: int, dtype: type = float) -> Any:
+        return np.zeros(shape, dtype)
+
+    labels, by_site, by_level = zeros(rows, dtype=int), zeros(rows, sites), zeros(rows, levels)
+    jumps = Jumps(
+        *(zeros(rows), labels, labels, zeros(rows, len(comparison.strangers), dtype=bool)),
+        LevelProfile(by_level, by_level, zeros(rows, levels, BINS)),
+        SiteProposal(by_site, zeros(rows, sites, sites), by_site, by_site, by_site),
+        zeros(rows, levels, BINS, 2, sites),
+    )
+    walks = Walks(
+        zeros(KINDS, sites, sites), zeros(sites, sites), zeros(levels), zeros(levels, levels)
+    )
+    return MonitoringPosterior(comparison.density, jumps, walks, zeros(dtype=bool))
 
 
 def improved(
