@@ -6,7 +6,7 @@ Run `python -m benchmarks.collapsed.exactness`. All surveys are simulated, from 
 import numpy as np
 
 from benchmarks.collapsed import mutants, references, small_problem
-from hsbl_jax.collapsed.moves.monitoring import JUMP
+from hsbl_jax.collapsed.moves.schedule import JUMP
 from hsbl_jax.collapsed.prepare import monitoring_chain
 from hsbl_jax.core.compiling import numerics
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hsbl_jax.collapsed.moves import calibration, monitoring, swap
-from hsbl_jax.collapsed.moves.monitoring import EXCHANGE, JUMP, MOVES, SWAP, WALK
+from hsbl_jax.collapsed.moves.schedule import EXCHANGE, JUMP, MOVES, SWAP, WALK
 from hsbl_jax.collapsed.moves.site_proposal import make_proposal
 from hsbl_jax.core.compiling import quick_jit
 from hsbl_jax.kernels import adapter

@@ -17,7 +17,7 @@ from hsbl_jax.collapsed.density.events import draw_events
 from hsbl_jax.collapsed.density.joint import Position
 from hsbl_jax.collapsed.density.levels import Levels
 from hsbl_jax.collapsed.density.likelihood import Change, monitoring_model, whiten
-from hsbl_jax.collapsed.moves.monitoring import EXCHANGE, SWAP, WALK
+from hsbl_jax.collapsed.moves.schedule import EXCHANGE, SWAP, WALK
 from hsbl_jax.core.compiling import quick_jit
 
 FALSE_ALARM = 1e-3  # the chance that a sound chain fails one check

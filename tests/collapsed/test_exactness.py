@@ -13,7 +13,7 @@ from hsbl_jax.collapsed.density.events import SPARSE, Parts, make_events
 from hsbl_jax.collapsed.density.sites import FIELD
 from hsbl_jax.collapsed.moves import site_proposal
 from hsbl_jax.collapsed.moves.level_proposal import BINS, LevelProfile
-from hsbl_jax.collapsed.moves.monitoring import EXCHANGE, JUMP, SWAP, WALK
+from hsbl_jax.collapsed.moves.schedule import EXCHANGE, JUMP, SWAP, WALK
 from hsbl_jax.collapsed.prepare import monitoring_chain
 from hsbl_jax.collapsed.search.probe import take
 from hsbl_jax.core.compiling import quick_jit

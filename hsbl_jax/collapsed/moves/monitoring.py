@@ -13,10 +13,12 @@ from hsbl_jax.collapsed.density.joint import Density, Position, flags_of, true_s
 from hsbl_jax.collapsed.density.levels import Levels
 from hsbl_jax.collapsed.density.likelihood import LinearModel
 from hsbl_jax.collapsed.density.modes import cholesky
+from hsbl_jax.collapsed.moves import schedule
 from hsbl_jax.collapsed.moves.exchange import exchange, givers_and_takers
 from hsbl_jax.collapsed.moves.jump import Jumps
 from hsbl_jax.collapsed.moves.level_proposal import LEVEL_STEPS, walk_levels
 from hsbl_jax.collapsed.moves.metropolis import Randomness, accept, choose, draw_randomness
+from hsbl_jax.collapsed.moves.schedule import EXCHANGE, JUMP, MOVES, SWAP, WALK
 from hsbl_jax.collapsed.moves.site_proposal import (
     Quadratic,
     SiteProposal,
@@ -28,14 +30,8 @@ from hsbl_jax.collapsed.moves.swap import Swap, log_leaving, swap
 from hsbl_jax.collapsed.moves.walk import LEVELS, Walks, walk, which_walk
 from hsbl_jax.core.interface import Clock, Start
 
-JUMP, SWAP, WALK, EXCHANGE = MOVES = range(4)
-# Whether an exchange is due depends on the position, so no other move may come between.
-ORDER = np.array([EXCHANGE, JUMP, SWAP, WALK])
-GOOD_ACCEPTANCE = 0.5  # of jumps in the warm-up, above which they do most of the work
-LIGHT_PERIOD = 8  # sweeps, of which one then makes another move
 # In the warm-up a jump is taken for this gain in log likelihood, despite a log ratio this low.
 HOPELESS, STUCK = 15.0, 3.0
-SWAP_PERIOD = 4  # sweeps, of which one makes a swap once the chains have had to be extended
 UNKNOWN = np.inf
 
 
@@ -133,7 +129,7 @@ class MonitoringPosterior(eqx.Module):
         due = self.due(chain, clock)
 
         def make(turn: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
-            kind = jnp.asarray(ORDER)[(jnp.tri(len(MOVES)) @ due[ORDER] <= turn).sum()]
+            kind = schedule.move_at(turn, due)
             point, accepted = self.move(random, kind, carry[0], chain.given, clock.warming_up)
             return point, jnp.where(jnp.array(MOVES) == kind, accepted, carry[1])
 
@@ -155,21 +151,12 @@ class MonitoringPosterior(eqx.Module):
         )
 
     def due(self, chain: Chain, clock: Clock) -> Bool[Array, " move"]:
-        """The warm-up follows each jump with another move, so that a chain can find what the
-        search missed. If jumps were still accepted, they go on almost alone."""
-        sweeps, moves = clock.sweeps, jnp.array(MOVES)
-        light = self.determined & (chain.jump_rate > GOOD_ACCEPTANCE) & ~clock.extended
-        other = SWAP + sweeps // LIGHT_PERIOD % 2
-        alone = moves == jnp.where(sweeps % LIGHT_PERIOD == LIGHT_PERIOD - 1, other, JUMP)
-        warming = (moves == JUMP) | (moves == SWAP + (sweeps % 3 == 2))
         here = chain.point.position
         givers, takers = givers_and_takers(self.density.events.kind(SPARSE), here.change)
         exchangeable = (here.kind == SPARSE) & givers.any() & takers.any()
-        possible = (moves != EXCHANGE) | (exchangeable & jnp.isfinite(chain.log_density))
-        # Only a swap follows a ridge, or moves a whole widespread event by its local slopes.
-        rare = clock.extended & self.determined & (self.jumps.kind[0] == SPARSE)
-        full = (moves != SWAP) | ~rare | (sweeps % SWAP_PERIOD == 0)
-        return possible & jnp.where(clock.warming_up, warming, jnp.where(light, alone, full))
+        possible = (jnp.array(MOVES) != EXCHANGE) | (exchangeable & jnp.isfinite(chain.log_density))
+        sparse = self.jumps.kind[0] == SPARSE
+        return possible & schedule.due(clock, chain.jump_rate, self.determined, sparse)
 
     def draw(self, chain: Chain) -> dict[str, Array]:
         position = chain.point.position
