@@ -1,7 +1,6 @@
 """How long a user waits, each as a ratio to a baseline. Run `python -m benchmarks.kernels.waits`.
 
-Times are wall times, and those of warm calls are the best of three. All surveys but those of the
-LUMO mast are simulated.
+Times are wall times, and the best of three where a call can be repeated. All surveys are simulated.
 """
 
 import json
@@ -12,8 +11,7 @@ import tempfile
 import time
 from functools import partial
 
-from benchmarks import trials
-from benchmarks.timing import CAN_CHOOSE_CORES, best_time, keep_cores
+from benchmarks.timing import CAN_CHOOSE_CORES, REPEATS, best_time, keep_cores
 
 wall_time = partial(best_time, clock=time.perf_counter)
 BUILDING = """
@@ -69,10 +67,6 @@ def warm_calls(all_of_them: bool) -> dict[str, float]:
     for loss in [0] * 5 + [0.25] * 5:
         tracker.add(survey(next(seeds), loss))
     times["tracked"] = once(lambda: [tracker.add(survey(next(seeds))) for _ in range(30)]) / 30
-    if trials.present():
-        mast = next(case for case in trials.script("measured").lumo(members=True) if case.right)
-        lumo = partial(hsbl.assess, mast.model, mast.before, mast.after)
-        times["converged"], times["lumo"] = lumo().converged, once(lumo)
     return times
 
 
@@ -88,7 +82,12 @@ def row(work: str, ours: float, baseline: str, theirs: float) -> None:
 
 def main() -> None:
     print("| Work | Seconds | Baseline | Seconds | Ratio |\n| --- | ---: | --- | ---: | ---: |")
-    first, schools = (once(partial(python, "-c", x)) for x in (FIRST_ANSWER, EIGHT_SCHOOLS))
+    # In turn, so that a slow spell of the machine meets both.
+    turns = [
+        [once(partial(python, "-c", x)) for x in (FIRST_ANSWER, EIGHT_SCHOOLS)]
+        for _ in range(REPEATS)
+    ]
+    first, schools = map(min, zip(*turns, strict=True))
     row("The first answer, with no cache", first, "NUTS on the eight schools", schools)
     with tempfile.TemporaryDirectory() as cache:
         python("-c", FIRST_ANSWER, cache=cache)
@@ -97,9 +96,6 @@ def main() -> None:
         times, warm = json.loads(python("-m", __spec__.name, "all")), "A warm `assess`"
         row("Next, a storey and a mode fewer", times["next"], warm, times["warm"])
         row("A tracked survey after damage, mean of 30", times["tracked"], warm, times["warm"])
-        if "lumo" in times:
-            state = "converged" if times["converged"] else "not converged"
-            row(f"LUMO's 72 members, {state}", times["lumo"], warm, times["warm"])
         if CAN_CHOOSE_CORES:
             one = json.loads(python("-m", __spec__.name, "one", cache=cache))["warm"]
             row(f"{warm} on {len(os.sched_getaffinity(0))} cores", times["warm"], "On one", one)
