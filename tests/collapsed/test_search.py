@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 
 from benchmarks.collapsed import small_problem
+from hsbl_jax import CollapsedGibbs
 from hsbl_jax.collapsed import prepare
 from hsbl_jax.collapsed.search.probe import Ask, at_once, probe, take
 from hsbl_jax.collapsed.search.proposals import make_posterior, outline
 from hsbl_jax.core.compiling import numerics, quick_jit
+from hsbl_jax.examples import shear_building, simulate_survey
+from hsbl_jax.structure.pairing import pair
 
 
 @pytest.fixture(scope="module")
@@ -52,6 +55,15 @@ def test_the_outline_has_the_sizes_and_types_of_the_posterior(question):
         early, real = ([jax.typeof(x) for x in jax.tree.leaves(each)] for each in both)
     assert early == real
     assert jax.tree.structure(both[0]) == jax.tree.structure(both[1])
+
+
+def test_a_baseline_with_one_peak_has_one_fit():
+    model = shear_building(np.full(12, 1e5), np.linspace(2e8, 1e8, 12))
+    for seed in range(4):
+        before = simulate_survey(model, [11, 9, 7, 5, 3, 1], 5, seed=seed)
+        with numerics():
+            fitted = prepare.fit(CollapsedGibbs(model).setting, pair(model, before)).fitted
+        assert len(fitted.rivals) == 1
 
 
 def test_a_second_search_starts_from_the_fits_of_the_first(monkeypatch):

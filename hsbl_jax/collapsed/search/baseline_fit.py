@@ -124,8 +124,9 @@ def descend(
         return steps + 1, now, pace, jnp.where(jnp.isfinite(fit.log_evidence), size, jnp.nan), fit
 
     def unsettled(carry: tuple) -> Array:
-        steps, now, _, size, _ = carry
-        distance = (jax.vmap(Normal.standardise, (0, None))(known, now.z) ** 2).sum(1).min()
+        # Judged by the next iterate, a half-finished copy of a known fit would pass as a rival.
+        steps, _, _, size, fit = carry
+        distance = (jax.vmap(Normal.standardise, (0, None))(known, fit.z.mean) ** 2).sum(1).min()
         return (steps < most_steps) & (size > jnp.where(distance < 1, 0.02, 5e-4))
 
     shapes = jax.eval_shape(_step, problem, start, offset, jnp.ones(()))[2]
