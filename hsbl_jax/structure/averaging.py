@@ -47,7 +47,7 @@ def mean_shape(tests: np.ndarray, mode: int, robust: bool = False) -> MeanShape:
         if robust:  # these weights lead to the geometric median
             distance = np.linalg.norm(residuals, axis=1)
             weight = 1 / np.maximum(distance, max(np.median(distance[used]), LEAST_NOISE))
-        if change < 1e-9:
+        if change < (LEAST_NOISE / 10 if robust else 1e-9):  # a median only picks out wild tests
             break
     dof = seen.sum() - used.sum() - (channels.sum() - 1)
     return MeanShape(shape, seen.sum(0).astype(float), residuals, int(dof))
