@@ -7,12 +7,15 @@ import numpy as np
 import pytest
 
 from benchmarks.collapsed import small_problem
+from benchmarks.kernels.scale import membrane
 from hsbl_jax import CollapsedGibbs
 from hsbl_jax.collapsed import prepare
 from hsbl_jax.collapsed.search.probe import Ask, at_once, probe, take
 from hsbl_jax.collapsed.search.proposals import make_posterior, outline
+from hsbl_jax.collapsed.setup import modes_needed
 from hsbl_jax.core.compiling import numerics, quick_jit
 from hsbl_jax.examples import shear_building, simulate_survey
+from hsbl_jax.structure.accuracy import State, missing_modes
 from hsbl_jax.structure.pairing import pair
 
 
@@ -64,6 +67,22 @@ def test_a_baseline_with_one_peak_has_one_fit():
         with numerics():
             fitted = prepare.fit(CollapsedGibbs(model).setting, pair(model, before)).fitted
         assert len(fitted.rivals) == 1
+
+
+@pytest.mark.parametrize(("left", "builds"), [(0.75, 1), (0.05, 2)])
+def test_only_modes_near_the_measured_ones_call_for_a_second_search(left, builds):
+    model, layouts = membrane(900, 25)[0], []
+    state = State(np.where(np.arange(25) == 7, left, 1.0))
+
+    def build(layout):
+        layouts.append(layout)
+        return None, [state]
+
+    survey = pair(model, simulate_survey(model, np.arange(11, 800, 29), 50, seed=0))
+    with numerics():
+        assert prepare._accurately(CollapsedGibbs(model).setting, [survey], build) == (None, ())
+    assert len(layouts) == builds
+    assert missing_modes(model, layouts[0].reduced, modes_needed(model, [survey]), [state]).any()
 
 
 def test_a_second_search_starts_from_the_fits_of_the_first(monkeypatch):
