@@ -23,7 +23,7 @@ def main() -> None:
         hsbl.assess(case.model, case.before, case.after, num_warmup=0, num_samples=4, max_samples=4)
         began = time.perf_counter()
         result = hsbl.assess(case.model, case.before, case.after)
-        seconds, state = time.perf_counter() - began, case.name.partition(": ")[2].capitalize()
+        seconds, state = time.perf_counter() - began, case.name.partition(": ")[2]
         figures = f"{seconds:.0f} | {seconds / tower:.0f} | {result.loss.shape[1]:,}"
         print(f"| {state} | {figures} | {'yes' if result.converged else 'no'} |", flush=True)
 

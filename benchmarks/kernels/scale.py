@@ -1,7 +1,7 @@
 """How time and memory grow, on a simulated membrane with one damaged patch.
 
-Each case runs in its own process. Its CPU time covers the model's checks, the reduction, the fits
-and the sampling, but no compilation.
+Each case runs in its own process, on one core. Its CPU time covers the model's checks, the
+reduction, the fits and the sampling, but no compilation.
 """
 
 import json
@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import hsbl_jax as hsbl
+from benchmarks.timing import keep_cores
 from hsbl_jax.examples import simulate_survey
 
 USUAL = {"dofs": 2000, "parts": 25, "channels": 40, "modes": 8, "chains": 4}
@@ -106,4 +107,5 @@ def main(cases=CASES):
 
 
 if __name__ == "__main__":
+    keep_cores(1)  # on two, compilation would overlap the search, and could not be taken off
     print(json.dumps(measure(**json.loads(sys.argv[1])))) if sys.argv[1:] else main()
